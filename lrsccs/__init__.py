@@ -1,0 +1,50 @@
+"""Recover low rank + sparse sequences from a few linear measurements of each frame."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._measurements import Measurements
+    from .estimators.baseline import LSLinBaseline
+    from .estimators.lps import AltGDminLPS
+    from .estimators.lr import AltGDminLR
+    from .estimators.mri import AltGDminMRI
+    from .estimators.persistence import load_model
+    from .estimators.sketcher import Sketcher
+    from .estimators.verdict import RecoveryWarning
+
+__version__ = "0.1.0"
+__all__ = [
+    "AltGDminLPS",
+    "AltGDminLR",
+    "AltGDminMRI",
+    "LSLinBaseline",
+    "Measurements",
+    "RecoveryWarning",
+    "Sketcher",
+    "load_model",
+]
+
+# Imported on first use: scikit-learn and Numba would make `lrsccs --help` take a second.
+_HOMES = {
+    "AltGDminLPS": ".estimators.lps",
+    "AltGDminLR": ".estimators.lr",
+    "AltGDminMRI": ".estimators.mri",
+    "LSLinBaseline": ".estimators.baseline",
+    "Measurements": "._measurements",
+    "RecoveryWarning": ".estimators.verdict",
+    "Sketcher": ".estimators.sketcher",
+    "load_model": ".estimators.persistence",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    if name in ("datasets", "io", "operators", "parallel", "plotting"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Parameters, validation and fitted attributes. Import the estimators from `lrsccs`."""

@@ -1,0 +1,277 @@
+"""The methods that every estimator of the family has."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._arrays import Array, as_floats
+from .._measurements import Measurements
+from ..operators._base import frame_index
+from ..solvers.monitor import Monitor
+from ..solvers.solution import FrameFits, Solution
+from .validation import as_measurements
+from .verdict import warn_about
+
+
+class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Frames as x_k = b_k U + s_k. A subclass defines `_solve`, and may override `_encode`."""
+
+    n_jobs: int | None
+    verbose: int
+
+    def _solve(self, data: Measurements, monitor: Monitor) -> Solution:
+        """Check the parameters and fit."""
+        raise NotImplementedError
+
+    def _sparsity_bound(self) -> int | None:
+        """The most sparse entries that a new frame may have; None lets the data decide."""
+        return None
+
+    def _encode(self, data: Measurements) -> FrameFits:
+        """Fit new frames on `components_`."""
+        from ..solvers.encode import encode
+
+        return encode(data, self.components_, self._sparsity_bound(), self.n_jobs)
+
+    def _held_out(self, data: Measurements) -> tuple[float, float]:
+        """Squared error and energy of measurements predicted from the rest of their frame."""
+        from ..solvers.encode import held_out
+
+        return held_out(data, self.components_, self._sparsity_bound(), self.n_jobs)
+
+    def fit(
+        self, Y: Any, operators: Any = None, *, callback: Callable[[Self], Any] | None = None
+    ) -> Self:
+        """Recover the frames from their measurements.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q, m), or Measurements
+            One row of measurements for each frame.
+        operators : MeasurementOperator, array-like of shape (q, m, n), list, or None
+            The A_k, in any form that `Measurements` takes. None says that `Y` holds the frames
+            themselves, with NaN where they were not observed. It is ignored if it is a vector
+            of labels or if `Y` is a `Measurements`.
+        callback : callable, optional
+            Called after each iteration with this estimator, fitted as far as it has come.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(self._read(Y, operators, reset=True), self._solve, callback)
+
+    def reconstruct(self, frames: Any = None) -> Array:
+        """The fitted frames.
+
+        Parameters
+        ----------
+        frames : slice or array of indices, optional
+            The frames wanted; all by default.
+
+        Returns
+        -------
+        ndarray of shape (n_frames, n)
+            One flattened frame to a row; `frame_shape_` gives its shape.
+        """
+        return self._compose(*self._select(frames))
+
+    def decompose(self, frames: Any = None) -> tuple[Array, Array]:
+        """The two parts of the fitted frames, which add up to `reconstruct`.
+
+        Parameters
+        ----------
+        frames : slice or array of indices, optional
+            The frames wanted; all by default.
+
+        Returns
+        -------
+        low_rank, sparse : ndarray of shape (n_frames, n)
+            The rows b_k U and the rows s_k.
+        """
+        coefficients, outliers = self._select(frames)
+        return coefficients @ self.components_, outliers.toarray()
+
+    def transform(self, Y: Any, operators: Any = None) -> Array:
+        """The coefficients of new frames on the learned subspace, unharmed by outliers.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q_new, m), or Measurements
+            The new measurements.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (q_new, rank_)
+            The b_k.
+        """
+        return self._encode(self._read(Y, operators)).coefficients
+
+    def fit_transform(self, Y: Any, operators: Any = None, **params: Any) -> Array:
+        """Fit, and return the coefficients of the fitted frames.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q, m), or Measurements
+            The measurements.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+        **params
+            Passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (q, rank_)
+            A copy of `coefficients_`.
+        """
+        return self.fit(Y, operators, **params).coefficients_.copy()
+
+    def inverse_transform(self, coefficients: ArrayLike) -> Array:
+        """The low-rank frames that have these coefficients.
+
+        Parameters
+        ----------
+        coefficients : array-like of shape (n_frames, rank_)
+            The b_k.
+
+        Returns
+        -------
+        ndarray of shape (n_frames, n)
+            The rows b_k U.
+        """
+        check_is_fitted(self, "components_")
+        B = as_floats(coefficients, "coefficients")
+        if B.ndim != 2 or B.shape[1] != self.rank_ or not np.isfinite(B).all():
+            raise ValueError(
+                f"coefficients must be finite, of shape (n_frames, {self.rank_}), as transform "
+                f"returns them; got shape {B.shape}."
+            )
+        return B @ self.components_
+
+    def predict(self, Y: Any, operators: Any = None) -> Array:
+        """Recover new frames on the learned subspace.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q_new, m), or Measurements
+            The new measurements.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (q_new, n)
+            The frames, with their sparse parts.
+        """
+        fits = self._encode(self._read(Y, operators))
+        return self._compose(fits.coefficients, fits.sparse)
+
+    def fit_predict(self, Y: Any, operators: Any = None, **params: Any) -> Array:
+        """Fit, and return the recovered frames.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q, m), or Measurements
+            The measurements.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+        **params
+            Passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (q, n)
+            What `reconstruct` returns.
+        """
+        return self.fit(Y, operators, **params).reconstruct()
+
+    def score(self, Y: Any, operators: Any = None) -> float:
+        """How well the subspace predicts a fifth of each frame's measurements from the rest.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q_new, m), or Measurements
+            The measurements, best of frames that were not fitted.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+
+        Returns
+        -------
+        float
+            1 − ‖error‖² / ‖held-out measurements‖²: 1 is perfect, 0 no better than zeros.
+        """
+        error, energy = self._held_out(self._read(Y, operators))
+        return 1 - error / energy if energy else float(error == 0)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.rank_
+
+    def _read(self, Y: Any, operators: Any, reset: bool = False) -> Measurements:
+        if not reset:
+            check_is_fitted(self)
+        data = as_measurements(Y, operators)
+        n = data.operators.shape[2]
+        # Column names mean something only when the columns are the frames' own entries.
+        named = hasattr(Y, "columns") and data.operators._pointwise and Y.shape[1] == n
+        validate_data(self, Y if named else np.empty((0, n)), reset=reset, skip_check_array=True)
+        if reset:
+            self.frame_shape_ = data.operators.frame_shape
+        return data
+
+    def _fit(self, data: Any, solve: Callable[..., Solution], callback: Any) -> Self:
+        def observe(solution: Solution) -> None:
+            self._store(solution, monitor)
+            callback(self)
+
+        monitor = Monitor(self.verbose, type(self).__name__, observe if callback else None)
+        try:
+            solution = solve(data, monitor)
+        finally:
+            monitor.close()
+        self._store(solution, monitor)
+        warn_about(solution, self.n_iter_)
+        return self
+
+    def _store(self, solution: Solution, monitor: Monitor) -> None:
+        self.components_ = solution.basis
+        self.rank_ = len(solution.basis)
+        self.coefficients_ = solution.frames.coefficients
+        self.sparse_ = solution.frames.sparse
+        self.residuals_ = solution.frames.residuals
+        self.holdout_error_ = solution.holdout_error
+        self.unrecovered_frames_ = solution.unrecovered
+        self.converged_ = solution.converged
+        self.history_ = monitor.history()
+        self.n_iter_ = len(monitor.rows)
+
+    def _select(self, frames: Any) -> tuple[Array, sparse.csr_array]:
+        check_is_fitted(self)
+        if frames is None:
+            return self.coefficients_, self.sparse_
+        chosen = frame_index(frames, len(self.coefficients_))
+        return self.coefficients_[chosen], self.sparse_[chosen]
+
+    def _compose(self, coefficients: Array, outliers: sparse.csr_array) -> Array:
+        X = coefficients @ self.components_
+        entries = outliers.tocoo()
+        X[entries.row, entries.col] += entries.data
+        return X

@@ -1,0 +1,16 @@
+"""The matrices A_k that measure each frame."""
+
+from ._base import MeasurementOperator
+from ._dense import DenseOperator
+from ._fourier import FourierOperator
+from ._gaussian import GaussianOperator
+from ._mask import IdentityOperator, MaskOperator
+
+__all__ = [
+    "DenseOperator",
+    "FourierOperator",
+    "GaussianOperator",
+    "IdentityOperator",
+    "MaskOperator",
+    "MeasurementOperator",
+]

@@ -1,0 +1,96 @@
+"""The form in which solvers use Fourier operators: a shared transform, then chosen entries."""
+
+import numpy as np
+
+from .._arrays import Array
+from .._jit import kernel
+from ._base import MeasurementOperator
+from ._transforms import Transform
+
+
+class Gather(MeasurementOperator):
+    """Frame k is measured at the distinct entries ``indices[k, :counts[k]]``."""
+
+    def __init__(self, indices: Array, counts: Array, size: int) -> None:
+        self._indices, self.counts = indices, counts
+        self.shape = (len(indices), indices.shape[1], size)
+
+    def project(self, frames: Array, basis: Array) -> Array:
+        out = np.empty((len(frames), len(basis), self.shape[1]), basis.dtype)
+        _gather_basis(np.ascontiguousarray(basis), self._indices, self.counts, frames, out)
+        return out
+
+    def _forward(self, X: Array) -> Array:
+        out = np.empty(self.shape[:2], X.dtype)
+        _gather_rows(np.ascontiguousarray(X), self._indices, self.counts, out)
+        return out
+
+    def _adjoint(self, Y: Array) -> Array:
+        out = np.empty((len(Y), self.shape[2]), Y.dtype)
+        _scatter_rows(np.ascontiguousarray(Y), self._indices, self.counts, out)
+        return out
+
+    def _take(self, frames: slice | Array) -> "Gather":
+        indices = np.ascontiguousarray(self._indices[frames])
+        return Gather(indices, np.ascontiguousarray(self.counts[frames]), self.shape[2])
+
+    def _diagonal(self, dtype: np.dtype) -> Array:
+        return self._adjoint(np.ones(self.shape[:2], np.float32)).sum(axis=0)
+
+
+class Transformed(MeasurementOperator):
+    """A_k = P_k T."""
+
+    def __init__(self, inner: Gather, transform: Transform, frame_shape: tuple[int, ...]) -> None:
+        self._inner, self._transform = inner, transform
+        self.shape = (*inner.shape[:2], int(np.prod(frame_shape)))
+        self.frame_shape, self.counts = frame_shape, inner.counts
+
+    def project(self, frames: Array, basis: Array) -> Array:
+        return self._inner.project(frames, self._transform.forward(basis))
+
+    def _forward(self, X: Array) -> Array:
+        return self._inner._forward(self._transform.forward(X))
+
+    def _adjoint(self, Y: Array) -> Array:
+        return self._transform.adjoint(self._inner._adjoint(Y))
+
+    def _take(self, frames: slice | Array) -> "Transformed":
+        return Transformed(self._inner._take(frames), self._transform, self.frame_shape)
+
+    def _matrices(self, dtype: np.dtype) -> Array:
+        units = np.eye(self.shape[1], dtype=dtype)
+        rows = [self[np.full(len(units), k)]._adjoint(units) for k in range(len(self))]
+        return np.stack(rows).conj()
+
+    def _factor(self) -> tuple[Transform, MeasurementOperator]:
+        return self._transform, self._inner
+
+
+@kernel
+def _gather(source: Array, indices: Array, count: int, out: Array) -> None:
+    for j in range(count):
+        out[j] = source[np.uint32(indices[j])]
+    out[count:] = 0
+
+
+@kernel
+def _gather_rows(X: Array, indices: Array, counts: Array, out: Array) -> None:
+    for k in range(len(out)):
+        _gather(X[k], indices[k], counts[k], out[k])
+
+
+@kernel
+def _gather_basis(basis: Array, indices: Array, counts: Array, frames: Array, out: Array) -> None:
+    for i in range(len(basis)):
+        for k in range(len(frames)):
+            _gather(basis[i], indices[frames[k]], counts[frames[k]], out[k, i])
+
+
+@kernel
+def _scatter_rows(Y: Array, indices: Array, counts: Array, out: Array) -> None:
+    for k in range(len(out)):
+        row, places, y = out[k], indices[k], Y[k]
+        row[:] = 0
+        for j in range(counts[k]):
+            row[np.uint32(places[j])] = y[j]

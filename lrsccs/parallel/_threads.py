@@ -1,0 +1,99 @@
+"""Blocks of frames on joblib threads."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from queue import Empty, SimpleQueue
+from typing import Any, Self
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from .._measurements import Measurements
+from ._blas import serial_blas
+from ._runner import BlockFactory, add_up
+
+
+class Threads:
+    """joblib threads that stay for a whole fit.
+
+    A call of `joblib.Parallel` polls every 10 ms, longer than an iteration takes. So there is
+    one call, whose tasks serve a queue. The caller serves it too, so the work gets done even
+    where joblib grants no thread.
+    """
+
+    def __init__(self, n_jobs: int | None) -> None:
+        self.count = max(int(effective_n_jobs(n_jobs)), 1)
+        self._queue: SimpleQueue = SimpleQueue()
+
+    def __enter__(self) -> Self:
+        self._stack = ExitStack()
+        self._stack.enter_context(serial_blas())
+        if self.count > 1:
+            pool = Parallel(
+                self.count, backend="threading", return_as="generator", batch_size=1, verbose=0
+            )
+            servers = pool(delayed(self._serve)() for _ in range(self.count - 1))
+            self._stack.callback(self._dismiss, servers)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """`function` of each item, in order."""
+        jobs: list[tuple[Future, Any, Any]] = [(Future(), function, item) for item in items]
+        for job in jobs[1:]:
+            self._queue.put(job)
+        try:
+            if jobs:
+                _run(*jobs[0])
+            while True:
+                _run(*self._queue.get_nowait())
+        except Empty:
+            for future, _, _ in jobs:
+                future.exception()  # no block is left running when an error is raised
+        return [future.result() for future, _, _ in jobs]
+
+    def _serve(self) -> None:
+        while (job := self._queue.get()) is not None:
+            _run(*job)
+
+    def _dismiss(self, servers: Iterable[None]) -> None:
+        for _ in range(self.count - 1):
+            self._queue.put(None)
+        list(servers)
+
+
+def _run(future: Future, function: Callable[[Any], Any], item: Any) -> None:
+    try:
+        future.set_result(function(item))
+    except Exception as error:
+        future.set_exception(error)
+
+
+class ThreadRunner:
+    """A `Runner` in this process, with one block for each thread."""
+
+    def __init__(
+        self, data: Measurements, factory: BlockFactory, n_jobs: int | None, first: int = 0
+    ) -> None:
+        self._threads = Threads(n_jobs)
+        edges = np.linspace(0, len(data), min(self._threads.count, len(data)) + 1).astype(int)
+        self._spans = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
+        self._make = lambda span: factory(data[span[0] : span[1]], first + span[0])
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self.blocks = stack.enter_context(self._threads).map(self._make, self._spans)
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._threads.__exit__()
+
+    def each(self, method: str, *args: Any) -> list[Any]:
+        return self._threads.map(lambda block: getattr(block, method)(*args), self.blocks)
+
+    def total(self, method: str, *args: Any) -> Any:
+        return add_up(self.each(method, *args))

@@ -1,0 +1,1 @@
+"""The algorithms. Private: they know operators only through the base class."""

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The path of a real recording, by name."""
+
+    def find(name):
+        folder = os.environ.get("LRSCCS_DATA")
+        if not folder or not (Path(folder) / name).exists():
+            pytest.skip(f"set LRSCCS_DATA to a folder that holds {name}")
+        return Path(folder) / name
+
+    return find
