@@ -5,6 +5,7 @@ from ._dense import DenseOperator
 from ._fourier import FourierOperator
 from ._gaussian import GaussianOperator
 from ._mask import IdentityOperator, MaskOperator
+from ._nonuniform import NonuniformFourierOperator
 
 __all__ = [
     "DenseOperator",
@@ -13,4 +14,5 @@ __all__ = [
     "IdentityOperator",
     "MaskOperator",
     "MeasurementOperator",
+    "NonuniformFourierOperator",
 ]

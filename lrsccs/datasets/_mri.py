@@ -1,0 +1,132 @@
+"""Sampling patterns and coils of an MRI scanner."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, as_seed, check_count
+
+_GOLDEN_ANGLE = np.pi * (np.sqrt(5) - 1) / 2
+
+
+def radial_trajectory(n_frames: int, n_spokes: int, n_samples: int) -> Array:
+    """Spokes through the centre of 2-D k-space, a golden angle apart across all frames.
+
+    Parameters
+    ----------
+    n_frames : int
+        q.
+    n_spokes : int
+        Spokes in each frame.
+    n_samples : int
+        Samples on each spoke. Scanners take twice the side of the frame.
+
+    Returns
+    -------
+    ndarray of shape (n_frames, n_spokes * n_samples, 2)
+        The points in radians, spoke after spoke, for `NonuniformFourierOperator`.
+    """
+    total = check_count(n_frames, "n_frames") * check_count(n_spokes, "n_spokes")
+    radii = (np.arange(check_count(n_samples, "n_samples")) - n_samples // 2) / n_samples
+    angles = _GOLDEN_ANGLE * np.arange(total)
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    return (2 * np.pi * radii[:, None] * directions[:, None]).reshape(n_frames, -1, 2)
+
+
+def golden_angle_mask(n_frames: int, frame_shape: tuple[int, ...], n_lines: int) -> Array:
+    """Golden-angle lines through the centre of k-space, rounded to the grid.
+
+    Parameters
+    ----------
+    n_frames : int
+        q.
+    frame_shape : tuple of int
+        The shape of one 2-D frame.
+    n_lines : int
+        Lines in each frame, each of ``max(frame_shape)`` points.
+
+    Returns
+    -------
+    ndarray of bool, of shape (n_frames, *frame_shape)
+        The mask, for `FourierOperator`.
+    """
+    size = np.array(_check_shape(frame_shape, 2, 2))
+    points = radial_trajectory(n_frames, check_count(n_lines, "n_lines"), size.max())
+    cells = np.clip(np.rint(points * size / (2 * np.pi)).astype(int) + size // 2, 0, size - 1)
+    mask = np.zeros((n_frames, *size), bool)
+    mask[np.arange(n_frames)[:, None], cells[..., 0], cells[..., 1]] = True
+    return mask
+
+
+def variable_density_mask(
+    n_frames: int, frame_shape: tuple[int, ...], acceleration: float, random_state: Any = None
+) -> Array:
+    """Whole Cartesian readouts along the last axis, denser near the centre of k-space.
+
+    The central quarter of a frame's readouts is the same in every frame; the rest are random.
+
+    Parameters
+    ----------
+    n_frames : int
+        q.
+    frame_shape : tuple of int
+        The shape of one frame, in 2 or 3 dimensions.
+    acceleration : float
+        One readout in this many is sampled, and at least one.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+
+    Returns
+    -------
+    ndarray of bool, of shape (n_frames, *frame_shape)
+        The mask, for `FourierOperator`.
+    """
+    *encodes, readout = _check_shape(frame_shape, 2, 3)
+    if not acceleration >= 1:
+        raise ValueError(f"acceleration must be at least 1, got {acceleration!r}.")
+    rng = np.random.default_rng(as_seed(random_state))
+    radii = np.linalg.norm(_coordinates(tuple(encodes)), axis=0).ravel()
+    count = max(round(len(radii) / acceleration), 1)
+    # Exponential clocks: the first to ring are a weighted draw without replacement.
+    clocks = rng.exponential(size=(check_count(n_frames, "n_frames"), len(radii)))
+    clocks *= 1 + (radii / 0.3) ** 2
+    clocks[:, np.argsort(radii, kind="stable")[: -(-count // 4)]] = -1
+    chosen = np.zeros(clocks.shape, bool)
+    np.put_along_axis(chosen, np.argsort(clocks)[:, :count], True, axis=1)
+    return np.repeat(chosen.reshape(n_frames, *encodes, 1), readout, axis=-1)
+
+
+def simulate_coil_maps(n_coils: int, frame_shape: tuple[int, ...]) -> Array:
+    """Smooth sensitivities of coils on a ring around the last two axes.
+
+    Parameters
+    ----------
+    n_coils : int
+        The number of coils.
+    frame_shape : tuple of int
+        The shape of one frame, in 2 or 3 dimensions.
+
+    Returns
+    -------
+    ndarray of complex64, of shape (n_coils, *frame_shape)
+        The maps. Their root sum of squares is 1 at every pixel.
+    """
+    *depth, y, x = _coordinates(_check_shape(frame_shape, 2, 3))
+    maps = np.empty((check_count(n_coils, "n_coils"), *frame_shape), np.complex128)
+    for j in range(n_coils):
+        offset = x + 1j * y - 1.6 * np.exp(2j * np.pi * j / n_coils)
+        height = depth[0] - 0.5 * (-1) ** j if depth else 0
+        maps[j] = offset / abs(offset) / (abs(offset) ** 2 + height**2 + 0.25)
+    return (maps / np.linalg.norm(maps, axis=0)).astype(np.complex64)
+
+
+def _coordinates(shape: tuple[int, ...]) -> Array:
+    """Each entry's position, from −1 to 1 along each axis."""
+    return np.stack(np.meshgrid(*((np.arange(n) - n // 2) * 2 / n for n in shape), indexing="ij"))
+
+
+def _check_shape(frame_shape: tuple[int, ...], fewest: int, most: int) -> tuple[int, ...]:
+    if np.ndim(frame_shape) != 1 or not fewest <= len(frame_shape) <= most:
+        wanted = fewest if fewest == most else f"{fewest} or {most}"
+        raise ValueError(f"frame_shape must have {wanted} entries, got {frame_shape!r}.")
+    return tuple(check_count(n, "Each entry of frame_shape") for n in frame_shape)
