@@ -73,7 +73,7 @@ def compression_matrix(samples: Array, n_virtual: int) -> Array:
     """The orthonormal rows (n_virtual, c) that keep most of the energy of `samples` (c, s)."""
     if check_count(n_virtual, "The number of virtual coils") > len(samples):
         raise ValueError(
-            f"{len(samples)} coils cannot be compressed to {n_virtual}. Ask for fewer virtual coils."
+            f"{len(samples)} coils cannot be compressed to {n_virtual}. Ask for fewer."
         )
     _peak(samples)
     vectors = np.linalg.eigh(_covariance(samples))[1]

@@ -116,7 +116,8 @@ def nufft(kind: int, shape: tuple[int, ...], count: int, dtype: np.dtype) -> Ite
     The plan lives for one call of one thread, so it is never shared and never pickled.
     """
     finufft = require("finufft", "mri")
-    eps = 1e-5 if dtype == np.complex64 else 1e-12
+    # FINUFFT refuses a tolerance below the rounding of the points, which grows with the grid.
+    eps = max(1e-5 if dtype == np.complex64 else 1e-12, 2 * float(np.finfo(dtype).eps) * max(shape))
     with _planner:
         plans = [
             finufft.Plan(kind, shape, count, eps, 3 - 2 * kind, dtype.name, nthreads=1, upsampfac=2)
