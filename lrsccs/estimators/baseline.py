@@ -1,10 +1,11 @@
 """The convex method that AltGDmin is compared with."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._arrays import as_seed, check_count, squared_norms
+from .._arrays import as_seed, check_count, complex_type, squared_norms
 from .._measurements import Measurements
 from ..parallel._threads import Threads
 from ..solvers.lslin import DataTerm, Settings, minimize, penalty_unit
@@ -20,8 +21,6 @@ from .validation import (
     entries_per_frame,
 )
 
-_DEFAULT_PENALTY = 1e-3
-
 
 class LSLinBaseline(FactoredEstimator):
     """Convex low rank + sparse recovery by proximal gradient steps (Lin and Fessler, 2019).
@@ -33,10 +32,11 @@ class LSLinBaseline(FactoredEstimator):
     ----------
     lambda_l : float, optional
         λ_L as a share of σ, the largest singular value of the back-projection Aᴴ(Y). The
-        default is 0.001, or 0 if both `rank` and `sparsity` are given. Raise it for noisy data.
+        default is 0.001; raise it for noisy data. If both `rank` and `sparsity` are given, the
+        default is 1e-15: the penalties, which always start large and fall, then fade away.
     lambda_s : float, optional
-        λ_S as a share of σ / √max(q, n). The default is `lambda_l`, which weighs the two
-        penalties as robust PCA does.
+        λ_S as a share of σ / √max(q, n). Equal to `lambda_l`, it weighs the two penalties as
+        robust PCA does. The default is 1.4 times `lambda_l`, which needs fewer measurements.
     sparse_domain : {"identity", "temporal_fft"}, default="identity"
         T: S is sparse itself, or after a unitary DFT along the frames, as in dynamic MRI.
     solver : {"pogm", "fista", "ista"}, default="pogm"
@@ -121,37 +121,46 @@ class LSLinBaseline(FactoredEstimator):
 
     def _encode(self, data: Measurements) -> FrameFits:
         with Threads(self.n_jobs) as threads:
-            return self._fit_frames(DataTerm(data, threads))
+            return self._fit_frames(self._new_term(data, threads))
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
         with Threads(self.n_jobs) as threads:
-            term = DataTerm(data, threads)
+            term = self._new_term(data, threads)
             term.hidden = np.random.default_rng(0).random(term.Y.shape) < 0.2
             self._fit_frames(term)
         error, energy = squared_norms(np.stack([term.residual[term.hidden], term.Y[term.hidden]]))
         return float(error), float(energy)
 
+    def _new_term(self, data: Measurements, threads: Threads) -> DataTerm:
+        if np.iscomplexobj(self.components_):
+            if data.operators.real:
+                raise ValueError("The fitted frames are complex. Use operators with real=False.")
+            data = Measurements(data.Y.astype(complex_type(data.Y.dtype)), data.operators)
+        return DataTerm(data, threads)
+
     def _fit_frames(self, term: DataTerm) -> FrameFits:
         """The same problem for new frames, with the basis fixed."""
-        values = np.sqrt(squared_norms(self.coefficients_.T / term.scale))
+        values = np.sqrt(squared_norms(self.coefficients_.T / term.scale)) + 1e-100
         basis = self.components_.astype(term.Y.dtype)
         maps = InSubspace(basis, values), self._sparse_map(term.shape[1], term.threads)
         penalties, norm = self.penalties_ / term.scale, term.squared_norm(self._seed())
-        return minimize(term, maps, penalties, self._boost(), norm, self._settings()).frames
+        # Solved more closely than the fit, so that a frame's result hardly depends on its batch.
+        settings = replace(self._settings(), tol=self.tol / 1000)
+        return minimize(term, maps, penalties, self._boost(), norm, settings).frames
 
     def _shares(self) -> tuple[float, float]:
         modified = self.rank is not None and self.sparsity is not None
-        low_rank = 0.0 if modified else _DEFAULT_PENALTY
+        low_rank = 1e-15 if modified else 1e-3
         if self.lambda_l is not None:
             low_rank = check_number(self.lambda_l, "lambda_l", high=1e6)
         if self.lambda_s is None:
-            return low_rank, low_rank
+            return low_rank, 1.4 * low_rank
         return low_rank, check_number(self.lambda_s, "lambda_s", high=1e6)
 
     def _boost(self) -> float:
         """The factor on the first penalties: small ones would take 1 / λ iterations from zero."""
         smallest = min(self._shares())
-        return max(0.3 / smallest, 1.0) if smallest else 1.0
+        return max(0.7 / smallest, 1.0) if smallest else 1.0
 
     def _settings(self) -> Settings:
         method = check_choice(self.solver, "solver", ("pogm", "fista", "ista"))

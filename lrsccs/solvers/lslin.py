@@ -17,7 +17,7 @@ from .lslin_prox import InSubspace, LowRank, Sparse, shares
 from .solution import FrameFits, Solution, relative
 
 #: Continuation: when the penalties' stage is solved this closely, they fall by this factor.
-_STAGE_TOL, _STAGE_FACTOR = 0.5, 0.6
+_STAGE_TOL, _STAGE_FACTOR = 0.08, 0.35
 
 
 @dataclass(frozen=True)

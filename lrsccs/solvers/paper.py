@@ -20,7 +20,7 @@ __all__ = ["PaperBlock", "energy_rank", "energy_window", "solve_paper"]
 TAU_0_MAX = 10  # IHT steps at the start
 TAU_MAX = 3  # IHT steps in each iteration
 STEP = 0.14  # η times the norm of the first gradient
-TRUNCATION = 6  # AltGDmin-LR starts without the measurements whose square is this far above average
+TRUNCATION = 9  # AltGDmin-LR starts without measurements whose square is this many times the mean
 
 
 def solve_paper(

@@ -1,0 +1,159 @@
+"""Measuring frames, as a step of a pipeline."""
+
+from collections import Counter
+from hashlib import blake2b
+from math import prod
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._arrays import Array, as_seed, check_count
+from .._measurements import Measurements
+from ..operators import FourierOperator, GaussianOperator, IdentityOperator, MeasurementOperator
+from .validation import check_choice
+
+
+class Sketcher(TransformerMixin, BaseEstimator):
+    """Take a few random linear measurements of each frame.
+
+    A frame's A_k is drawn from the seed and a hash of the frame. So frames seen later get fresh
+    matrices, and a frame gets the same one in any batch and order. Copies of a frame within one
+    batch get different ones.
+
+    Parameters
+    ----------
+    n_measurements : int or float, default=0.2
+        Measurements of each frame, or their share of its entries.
+    operator : {"gaussian", "fourier"}, default="gaussian"
+        Standard normal matrices, or rows of the DFT chosen uniformly. The latter need no matrix,
+        so use them for large frames.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+
+    Attributes
+    ----------
+    n_measurements_ : int
+        m.
+    frame_shape_ : tuple of int
+        The shape of one frame.
+    seed_ : int
+        The seed in use.
+    """
+
+    def __init__(
+        self, n_measurements: float = 0.2, *, operator: str = "gaussian", random_state: Any = None
+    ) -> None:
+        self.n_measurements = n_measurements
+        self.operator = operator
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Note the shape of the frames and fix the seed.
+
+        Parameters
+        ----------
+        X : array-like of shape (q, n) or (q, *frame_shape)
+            The frames.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
+        _, frame_shape = self._read(X, reset=True)
+        m, n = _count(self.n_measurements, prod(frame_shape)), prod(frame_shape)
+        if check_choice(self.operator, "operator", ("gaussian", "fourier")) == "fourier":
+            if m > n:
+                raise ValueError(
+                    f"n_measurements={m}, but frames with n_features={n} have only {n} Fourier "
+                    "coefficients. Lower n_measurements."
+                )
+            if len(frame_shape) > 3:
+                raise ValueError(
+                    f"operator='fourier' takes frames of 1 to 3 axes, got {frame_shape}. "
+                    "Reshape them, or use operator='gaussian'."
+                )
+        self.n_measurements_, self.frame_shape_ = m, frame_shape
+        self.seed_ = as_seed(self.random_state)
+        return self
+
+    def transform(self, X: Any) -> Measurements:
+        """Measure frames.
+
+        Parameters
+        ----------
+        X : array-like of shape (q_new, n) or (q_new, *frame_shape)
+            The frames.
+
+        Returns
+        -------
+        Measurements
+            Their measurements with the operators that took them.
+        """
+        check_is_fitted(self, "seed_")
+        rows, frame_shape = self._read(X)
+        if len(frame_shape) > 1 and frame_shape != self.frame_shape_:
+            raise ValueError(
+                f"The frames have shape {frame_shape}, but those in fit had {self.frame_shape_}. "
+                "Put their axes in the same order."
+            )
+        operators = self._operators(_frame_ids(rows), real=not np.iscomplexobj(rows))
+        return Measurements(operators.forward(rows), operators)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = []  # the result is not an array
+        return tags
+
+    def _read(self, X: Any, reset: bool = False) -> tuple[Array, tuple[int, ...]]:
+        if isinstance(X, Measurements):
+            raise TypeError("X is measured already. Give Sketcher frames, or leave it out.")
+        if sparse.issparse(X):
+            raise TypeError("X is a sparse matrix, which is not supported. Pass X.toarray().")
+        frames = Measurements(X)
+        named = X if hasattr(X, "columns") else np.empty((0, frames.operators.shape[2]))
+        validate_data(self, named, reset=reset, skip_check_array=True)
+        if not isinstance(frames.operators, IdentityOperator):
+            raise ValueError("X holds NaN, but a sketch mixes all entries. Fill them in first.")
+        return frames._rows(), frames.operators.frame_shape
+
+    def _operators(self, ids: Array, real: bool) -> MeasurementOperator:
+        q, m, shape = len(ids), self.n_measurements_, self.frame_shape_
+        n = prod(shape)
+        if self.operator == "gaussian":
+            return GaussianOperator(q, m, n, self.seed_, frame_shape=shape, frame_ids=ids)
+        mask = np.zeros((q, n), bool)
+        for row, frame_id in zip(mask, ids, strict=True):
+            row[np.random.default_rng([self.seed_, frame_id]).choice(n, m, replace=False)] = True
+        return FourierOperator(mask.reshape(q, *shape), real=real)
+
+
+def _count(n_measurements: Any, n: int) -> int:
+    if isinstance(n_measurements, Integral):
+        return check_count(n_measurements, "n_measurements")
+    if isinstance(n_measurements, Real) and 0 < float(n_measurements) <= 1:
+        return max(round(float(n_measurements) * n), 1)
+    raise ValueError(
+        "n_measurements must be a whole number, or a share above 0 and at most 1; got "
+        f"{n_measurements!r}."
+    )
+
+
+def _frame_ids(rows: Array) -> Array:
+    """A 63-bit number from each frame's values and from how often it has come before."""
+    canonical = np.dtype("<c16" if np.iscomplexobj(rows) else "<f8")
+    seen: Counter[bytes] = Counter()
+    ids = np.empty(len(rows), np.int64)
+    for k, row in enumerate(rows):
+        digest = blake2b((row + 0.0).astype(canonical).data, digest_size=8).digest()  # −0 is 0
+        ids[k] = (int.from_bytes(digest, "little") + seen[digest]) % 2**63
+        seen[digest] += 1
+    return ids
