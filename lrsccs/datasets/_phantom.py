@@ -66,13 +66,13 @@ def moving_phantom(
     time = (np.arange(q) + 0.5) / q
     early, late = np.array([0.3, 0.65]) + rng.uniform(-0.05, 0.05, 2)
     courses = [np.ones(q), *(np.exp(-(((time - peak) / 0.22) ** 2)) for peak in (early, late))]
-    low_rank = np.tensordot(np.float32(courses), images.astype(np.float32), (0, 0))
+    low_rank = np.tensordot(np.array(courses, np.float32), images.astype(np.float32), (0, 0))
 
     sparse = np.zeros_like(low_rank)
     for radius, brightness in _OBJECTS:
         turns = rng.permutation([rng.uniform(0.9, 1.2), rng.uniform(1.5, 1.9)])
         phases = rng.uniform(0, 2 * np.pi, 2)
         path = [0.58, 0.72] * np.sin(2 * np.pi * turns * time[:, None] + phases)
-        for torso, discs, centre in zip(low_rank, sparse, path, strict=True):
-            discs += cover(centre, (radius, radius)) * (brightness - torso - discs)
+        for torso, discs, place in zip(low_rank, sparse, path, strict=True):
+            discs += cover(place, (radius, radius)) * (brightness - torso - discs)
     return low_rank, sparse

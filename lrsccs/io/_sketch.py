@@ -81,7 +81,7 @@ def write_sketch(
         samples, masks = (stack.enter_context(TemporaryFile(dir=partial.parent)) for _ in range(2))
         q = 0
         for batch in batches:
-            operators = getattr(batch, "operators", batch)
+            operators: Any = getattr(batch, "operators", batch)
             if not isinstance(batch, Measurements) or type(operators) is not FourierOperator:
                 raise TypeError(
                     "A sketch holds Measurements taken with a FourierOperator, not "

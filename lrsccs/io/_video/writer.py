@@ -25,7 +25,7 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
     ".webm": ("webm", "libvpx-vp9", {"deadline": "realtime", "cpu-used": "8", "crf": "16"}),
     ".gif": ("gif", "gif", {}),
 }
-VIDEO_SUFFIXES = tuple(_FORMATS)
+MOVIE_SUFFIXES = tuple(_FORMATS)
 DEFAULT_FPS = 25
 # FFmpeg's names for arrays, by (colour, 16 bits), and the nearest layouts that FFV1 stores.
 PIXEL_FORMATS = {
@@ -130,9 +130,10 @@ class VideoWriter:
         container, codec, options = _FORMATS[self.path.suffix.lower()]
         self._frame_shape = block.shape[1:]
         rows, columns, *colour = self._frame_shape
-        self._black, self._white = self._limits or (0, 65535 if _is_uint16(block) else 255)
+        limits: tuple[float, float] = self._limits or (0, 65535 if _is_uint16(block) else 255)
+        self._black, self._white = limits
         deep = codec == "ffv1" and (self._black, self._white) == (0, 65535)
-        self._dtype = np.dtype(np.uint16 if deep else np.uint8)
+        self._dtype: np.dtype[Any] = np.dtype(np.uint16 if deep else np.uint8)
         self._source = PIXEL_FORMATS[bool(colour), deep]
         partial = self._open.enter_context(atomic(self.path, self._overwrite))
         self._container = self._av.open(str(partial.absolute()), "w", format=container)
