@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from lrsccs.io._video import MOVIE_SUFFIXES, VideoReader, VideoWriter, read_video, write_video
+from lrsccs.io._video import VIDEO_SUFFIXES, VideoReader, VideoWriter, read_video, write_video
 
 av = pytest.importorskip("av")
 
@@ -36,7 +36,7 @@ def test_lossless_formats_are_exact(tmp_path_factory, shape, colour, dtype, suff
     np.testing.assert_array_equal(read_video(path, colour=colour), frames, strict=True)
 
 
-@pytest.mark.parametrize("suffix", MOVIE_SUFFIXES)
+@pytest.mark.parametrize("suffix", VIDEO_SUFFIXES)
 @pytest.mark.parametrize("shape", [(6, 24, 32), (1, 23, 31)])
 def test_every_format_keeps_size_and_levels(tmp_path, suffix, shape):
     frames, path = ramps(*shape), tmp_path / f"a{suffix}"

@@ -1,10 +1,10 @@
 """Videos, through PyAV."""
 
 from .reader import VideoReader, read_video
-from .writer import MOVIE_SUFFIXES, VideoWriter, check_video_output, display_limits, write_video
+from .writer import VIDEO_SUFFIXES, VideoWriter, check_video_output, display_limits, write_video
 
 __all__ = [
-    "MOVIE_SUFFIXES",
+    "VIDEO_SUFFIXES",
     "VideoReader",
     "VideoWriter",
     "check_video_output",

@@ -25,7 +25,7 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
     ".webm": ("webm", "libvpx-vp9", {"deadline": "realtime", "cpu-used": "8", "crf": "16"}),
     ".gif": ("gif", "gif", {}),
 }
-MOVIE_SUFFIXES = tuple(_FORMATS)
+VIDEO_SUFFIXES = tuple(_FORMATS)
 DEFAULT_FPS = 25
 # FFmpeg's names for arrays, by (colour, 16 bits), and the nearest layouts that FFV1 stores.
 PIXEL_FORMATS = {
