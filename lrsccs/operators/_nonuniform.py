@@ -45,6 +45,9 @@ class NonuniformFourierOperator(MeasurementOperator):
         The trajectory in radians.
     """
 
+    #: Trade accuracy far below that of a reconstruction for speed.
+    _rough = False
+
     def __init__(
         self,
         trajectory: ArrayLike,
@@ -81,7 +84,7 @@ class NonuniformFourierOperator(MeasurementOperator):
     def _forward(self, X: Array) -> Array:
         dtype = complex_type(X.dtype)
         maps, out = self._maps(dtype), np.empty(self.shape[:2], dtype)
-        with nufft(2, self.frame_shape, self._channels, dtype) as apply:
+        with nufft(2, self.frame_shape, self._channels, dtype, self._rough) as apply:
             for row, x, points in zip(out, X, self.trajectory, strict=True):
                 row[:] = apply(points, maps * x.reshape(self.frame_shape)).ravel()
         return out
@@ -89,7 +92,7 @@ class NonuniformFourierOperator(MeasurementOperator):
     def _adjoint(self, Y: Array) -> Array:
         dtype = complex_type(Y.dtype)
         maps, out = self._maps(dtype).conj(), np.empty((len(Y), self.shape[2]), dtype)
-        with nufft(1, self.frame_shape, self._channels, dtype) as apply:
+        with nufft(1, self.frame_shape, self._channels, dtype, self._rough) as apply:
             for row, y, points in zip(out, Y, self.trajectory, strict=True):
                 row[:] = (apply(points, y.reshape(self._channels, -1)) * maps).sum(axis=0).ravel()
         return np.ascontiguousarray(out.real) if self.real else out
@@ -110,18 +113,20 @@ class NonuniformFourierOperator(MeasurementOperator):
 
 
 @contextmanager
-def nufft(kind: int, shape: tuple[int, ...], count: int, dtype: np.dtype) -> Iterator[Any]:
+def nufft(
+    kind: int, shape: tuple[int, ...], count: int, dtype: np.dtype, rough: bool = False
+) -> Iterator[Any]:
     """A function of (points, values): type 1 goes to the grid, type 2 from it. Not normalised.
 
     The plan lives for one call of one thread, so it is never shared and never pickled.
     """
     finufft = require("finufft", "mri")
     # FINUFFT refuses a tolerance below the rounding of the points, which grows with the grid.
-    eps = max(1e-5 if dtype == np.complex64 else 1e-12, 2 * float(np.finfo(dtype).eps) * max(shape))
+    rounding = 2 * float(np.finfo(dtype).eps) * max(shape)
+    eps = max(1e-3 if rough else 1e-5 if dtype == np.complex64 else 1e-12, rounding)
+    options = {"nthreads": 1, "upsampfac": 1.25 if rough else 2.0}
     with _planner:
-        plans = [
-            finufft.Plan(kind, shape, count, eps, 3 - 2 * kind, dtype.name, nthreads=1, upsampfac=2)
-        ]
+        plans = [finufft.Plan(kind, shape, count, eps, 3 - 2 * kind, dtype.name, **options)]
 
     def apply(points: Array, values: Array) -> Array:
         with _planner:  # recent versions plan their FFT when they get the points
@@ -141,7 +146,7 @@ def density_weights(points: Array, shape: tuple[int, ...]) -> Array:
     dtype, wide = np.dtype(np.complex64), tuple(2 * n for n in shape)
     window = prod(np.ix_(*((1 - abs(np.arange(-n, n)) / n) / n for n in shape)))
     weights = np.ones((1, len(points)), np.float32)
-    with nufft(1, wide, 1, dtype) as to_grid, nufft(2, wide, 1, dtype) as from_grid:
+    with nufft(1, wide, 1, dtype, True) as to_grid, nufft(2, wide, 1, dtype, True) as from_grid:
         for _ in range(4):
             weights /= abs(from_grid(points, window * to_grid(points, weights)))
     return weights[0]
