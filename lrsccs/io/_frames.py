@@ -1,0 +1,140 @@
+"""Sequences of frames, in the format that a file's suffix names."""
+
+from math import ceil, isfinite, sqrt
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, as_numbers
+from .._extras import require
+from .._files import PathLike, check_output
+from ._axes import bart_axes, label_axes, space_of
+from ._catalog import choose, list_arrays
+from ._cfl import cfl_pair, write_cfl
+from ._checks import FormatError
+from ._matlab import write_mat
+from ._nifti import write_nifti
+from ._numpy import write_npy_blocks, write_npz
+from ._video import VIDEO_SUFFIXES, write_video
+
+_SUFFIXES = (".npy", ".npz", ".mat", ".cfl", ".hdr", ".nii", ".nii.gz", *VIDEO_SUFFIXES)
+
+
+def read_frames(path: PathLike, variable: str | None = None, *, axes: str | None = None) -> Array:
+    """Read a sequence of images from an array file.
+
+    Parameters
+    ----------
+    path : str or path
+        A .npy, .npz or .mat file, or a BART pair named with or without its suffix.
+    variable : str, optional
+        Which array, if the file holds several.
+    axes : str, optional
+        The file's axes in order, such as ``"xyt"``: t is time, and x, y and z are space. By
+        default time is first in NumPy's files, last in MATLAB's and on axis 10 in BART's.
+
+    Returns
+    -------
+    ndarray of shape (q, *frame_shape)
+        The frames, in the file's type. Several slices of a .cfl file become the last axis.
+    """
+    arrays = list_arrays(path)
+    stored = arrays[choose(path, arrays, variable, ["frames"])]
+    array = stored.read()
+    if array.ndim < 2 or not array.size:
+        raise FormatError(f"{stored.label} has shape {array.shape}, which is no series of frames.")
+    if axes is not None:
+        letters = label_axes(stored, axes, "xyzt")
+    elif stored.style == "bart":
+        letters = bart_axes(stored, "xyz-------t--s")
+    else:
+        return array if stored.style == "numpy" else np.moveaxis(array, -1, 0)
+    array = array.squeeze(tuple(i for i, letter in enumerate(letters) if letter == "-"))
+    letters = letters.replace("-", "")
+    array = np.moveaxis(array, letters.index("t"), 0) if "t" in letters else array[None]
+    return array if space_of(letters) else array[:, None]
+
+
+def check_frames_output(path: PathLike, overwrite: bool = False) -> str:
+    """Refuse, before a fit, what `write_frames` would refuse after it. Returns the suffix."""
+    suffix = next((one for one in _SUFFIXES if Path(path).name.lower().endswith(one)), None)
+    if suffix is None:
+        raise ValueError(
+            f"The format to write is not known from the name {path}. "
+            f"End it with one of {', '.join(_SUFFIXES)}."
+        )
+    for one in cfl_pair(path) if suffix in (".cfl", ".hdr") else [path]:
+        check_output(one, overwrite)
+    if suffix.startswith(".nii"):
+        require("nibabel", "mri")
+    elif suffix in VIDEO_SUFFIXES:
+        require("av", "video")
+    return suffix
+
+
+def write_frames(
+    path: PathLike,
+    frames: ArrayLike,
+    *,
+    overwrite: bool = False,
+    fps: float | None = None,
+    slices: bool = False,
+) -> None:
+    """Write a sequence of images, whole or not at all.
+
+    Parameters
+    ----------
+    path : str or path
+        The suffix chooses the format: .npy, .npz, .mat, .cfl, .nii, .nii.gz, or a movie's.
+    frames : array-like of shape (q, *frame_shape) or (n_slices, q, *frame_shape)
+        The frames. NIfTI files and movies get the magnitude of complex ones.
+    overwrite : bool, default=False
+        Replace a file that exists.
+    fps : float, optional
+        Frames per second, for movies and NIfTI.
+    slices : bool, default=False
+        The first axis of `frames` counts slices. A movie shows them side by side.
+    """
+    suffix = check_frames_output(path, overwrite)
+    array = as_numbers(frames, "frames")
+    series = array if slices else array[None]
+    if not 3 <= series.ndim <= 5 or not series.size:
+        raise ValueError(
+            f"frames must have shape ({'n_slices, ' * bool(slices)}q, *frame_shape), with 1 to 3 "
+            f"axes to a frame and none empty, got {array.shape}."
+        )
+    if fps is not None and not (isfinite(fps) and fps > 0):
+        raise ValueError(f"fps must be a positive number, got {fps!r}.")
+    if suffix == ".npy":
+        write_npy_blocks(path, array.shape, array.dtype, (one[None] for one in array), overwrite)
+    elif suffix == ".npz":
+        write_npz(path, array, overwrite)
+    elif suffix == ".mat":
+        write_mat(path, series, overwrite)
+    elif suffix in (".cfl", ".hdr"):
+        write_cfl(path, series, overwrite)
+    elif suffix.startswith(".nii"):
+        write_nifti(path, series, overwrite, fps)
+    else:
+        write_video(path, _side_by_side(series), fps=fps, overwrite=overwrite)
+
+
+def _side_by_side(series: Array) -> Array:
+    """The slices, and the planes of 3-D frames, as the tiles of one picture."""
+    if series.ndim == 3:
+        raise ValueError(
+            "A movie needs images, but these frames are vectors. Give their shape with --matrix "
+            "(or reshape them), or write a .npy file."
+        )
+    if series.ndim == 5:
+        series = np.moveaxis(series, -1, 1).reshape(-1, *series.shape[1:4])
+    count, q, height, width = series.shape
+    if count == 1:
+        return series[0]
+    across = ceil(sqrt(count))
+    sheet = np.zeros((q, ceil(count / across) * height, across * width), series.dtype)
+    for i, tile in enumerate(series):
+        top, left = i // across * height, i % across * width
+        sheet[:, top : top + height, left : left + width] = tile
+    return sheet

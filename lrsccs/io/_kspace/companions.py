@@ -1,0 +1,151 @@
+"""Coil maps, masks and trajectories, lined up with the k-space that they belong to."""
+
+import os
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array, as_numbers
+from .._axes import bart_axes, matching_axes, space_of
+from .._catalog import choose, list_arrays
+from .._checks import FormatError
+from .._stored import Stored
+from .source import Source
+
+_NAMES = {
+    "coil_maps": r"coil_?maps?|b1|maps|smaps?|sens|sensitivities|csm",
+    "mask": r"mask\d*",
+    "trajectory": r"trajectory|traj|ktraj",
+}
+_BART = {"coil_maps": "xyzc---------s", "mask": "xyzc------t--s", "trajectory": "dyz-------t--s"}
+_ADVICE = {
+    "coil_maps": "They need the spatial axes and the coils; with `bart ecalib`, pass -m1",
+    "mask": "It needs the spatial axes, and time if it changes",
+    "trajectory": "It needs 2 or 3 coordinates for each sample, and time if it changes",
+}
+
+
+def is_companion(name: str) -> bool:
+    """Whether `name` is a usual one for coil maps, a mask or a trajectory."""
+    return any(re.fullmatch(pattern, name, re.I) for pattern in _NAMES.values())
+
+
+def open_companion(role: str, value: Any) -> Stored:
+    """From an array, a file, or "file:variable"."""
+    if not isinstance(value, str | os.PathLike):
+        return Stored.of(as_numbers(value, role), role)
+    path, variable = os.fspath(value), None
+    if not os.path.exists(path) and (parts := re.fullmatch(r"(.*\.(?:mat|npz)):(\w+)", path, re.I)):
+        path, variable = parts.groups()
+    arrays = list_arrays(path)
+    fix = f"Name the {role.replace('_', ' ')} as {path}:NAME."
+    return arrays[choose(path, arrays, variable, _named(role, arrays), fix)]
+
+
+def companions_in(arrays: dict[str, Stored], given: dict[str, Stored]) -> dict[str, Stored]:
+    """`given`, and for the other roles what the k-space's own file holds under a usual name."""
+    found = dict(given)
+    for role in _NAMES.keys() - given.keys():
+        names = _named(role, arrays)
+        if len(names) > 1:
+            raise FormatError(
+                f"Both {arrays[names[0]].label} and {names[1]!r} could be the "
+                f"{role.replace('_', ' ')}. Choose with --{role.replace('_', '-')} FILE:NAME."
+            )
+        if names:
+            found[role] = arrays[names[0]]
+    return found
+
+
+def ways_to_fit(role: str, source: Source, frame_shape: tuple[int, ...] | None = None) -> list[str]:
+    """The labellings of a companion that agree with `source`; `frame_shape` is for maps."""
+    stored, sizes = source.companions[role], source.sizes
+    if role == "coil_maps" and frame_shape is not None:
+        sizes = _with_image(sizes, frame_shape)
+    if stored.style != source.style:
+        space = space_of("".join(sizes))
+        sizes = {a: sizes[a] for a in (f"stc{space}" if stored.style == "numpy" else f"{space}cst")}
+    needed = "xyzc" if role == "coil_maps" else "xyz"
+    optional = "s" if role == "coil_maps" else "ts"
+
+    def agrees(axes: str) -> bool:
+        lengths = dict(zip(axes, stored.shape, strict=True))
+        whole = role == "mask" or all(lengths.get(a, 1) == sizes.get(a, 1) for a in needed)
+        return whole and all(n in (1, sizes.get(a)) for a, n in lengths.items() if a != "d")
+
+    if stored.style == "bart":
+        with suppress(FormatError):
+            axes = bart_axes(stored, _BART[role])
+            if agrees(axes) and (role != "trajectory" or stored.shape[0] in (2, 3)):
+                return [axes]
+    elif role == "mask" and stored.style == source.style:
+        for axes in _broadcasts(source.axes, stored):
+            if agrees(axes):
+                return [axes]
+    if role != "trajectory" or (stored.style != "bart" and np.iscomplexobj(stored.read())):
+        return matching_axes(stored, sizes, needed, optional)
+    orders = [order for d in (2, 3) for order in ({**sizes, "d": d}, {"d": d, **sizes})]
+    return sorted({axes for one in orders for axes in matching_axes(stored, one, "xyzd", "ts")})
+
+
+def read_companion(
+    role: str, source: Source, index: int, frame_shape: tuple[int, ...] | None = None
+) -> Array:
+    """Maps (c, *frame_shape), a mask (q, c, *grid) or a trajectory (q, *samples, coordinates).
+
+    An axis that a mask or a trajectory does not have gets length 1.
+    """
+    stored, ways = source.companions[role], ways_to_fit(role, source, frame_shape)
+    image = role == "coil_maps" and frame_shape is not None
+    sizes = _with_image(source.sizes, frame_shape or ()) if image else source.sizes
+    if len(ways) != 1:
+        found = ", ".join(f"{a} = {n}" for a, n in sizes.items() if n > 1)
+        if ways:
+            raise FormatError(
+                f"The axes of {stored.label}, of shape {stored.shape}, could be {' or '.join(ways)}"
+                f" ({found}). Save it with its axes in the order that the k-space has."
+            )
+        swapped = role == "coil_maps" and sizes["t"] in stored.shape and sizes["t"] > 1
+        raise FormatError(
+            f"The shape {stored.shape} of {stored.label} does not fit the k-space, which has "
+            f"{found} (c is the coil, t is time). {_ADVICE[role]}. "
+            + ("The k-space's coil and time axes may be swapped; name" if swapped else "Name")
+            + " the k-space's axes with --axes if they were misread."
+        )
+    space = "".join(a for a in space_of("".join(sizes)) if sizes[a] > 1)
+    wanted = {"coil_maps": f"c{space}", "mask": f"tc{space}", "trajectory": f"t{space}d"}[role]
+    return stored.arranged(ways[0], wanted, index)
+
+
+def shape_of_maps(stored: Stored, dimensions: int) -> tuple[int, ...]:
+    """The frame shape of coil maps that go with samples off the grid."""
+    long = tuple(n for n in stored.shape if n > 1)
+    return long[-dimensions:] if stored.style == "numpy" else long[:dimensions]
+
+
+def _named(role: str, arrays: dict[str, Stored]) -> list[str]:
+    names = [name for name in arrays if re.fullmatch(_NAMES[role], name, re.I)]
+    if role == "trajectory" and {"k", "kdata"} <= arrays.keys():  # Otazo's radial files
+        names.append("k")
+    return names
+
+
+def _with_image(sizes: dict[str, int], frame_shape: tuple[int, ...]) -> dict[str, int]:
+    """`sizes` with the axes of a frame where it has those of the samples."""
+    image = dict(zip("xyz", frame_shape, strict=False))
+    found: dict[str, int] = {}
+    for letter, n in sizes.items():
+        found |= image if letter in "xyz" else {letter: n}
+    return found
+
+
+def _broadcasts(axes: str, stored: Stored) -> list[str]:
+    """The labellings under which a mask would broadcast against k-space with `axes`."""
+    ndim, found = len(stored.shape), []
+    for absent in ("cs", "c", ""):
+        kept = "".join(letter for letter in axes if letter not in absent)
+        if ndim <= len(kept):
+            found.append(kept[len(kept) - ndim :] if stored.style == "numpy" else kept[:ndim])
+    return found

@@ -1,0 +1,70 @@
+"""The units of a trajectory, and the matrix that it encodes."""
+
+from math import ceil, pi
+
+import numpy as np
+
+from ..._arrays import Array
+from .._checks import FormatError
+
+UNITS = {"cycles": "±0.5", "radians": "±π", "pixels": "±N/2"}
+_NAME_THE_UNITS = (
+    "Give them with --units (units= in Python): "
+    + ", ".join(f"{name} for {edge}" for name, edge in UNITS.items())
+    + "."
+)
+
+
+def as_points(trajectory: Array, n_frames: int, label: str) -> Array:
+    """(q or 1, *samples, coordinates) as real (q, samples, dimensions)."""
+    if trajectory.shape[-1] == 1:  # kx + i·ky
+        trajectory = np.concatenate([trajectory.real, trajectory.imag], axis=-1)
+    if not np.isfinite(trajectory).all():
+        raise FormatError(f"{label} holds NaN or infinity. Remove those samples.")
+    points = trajectory.real.reshape(len(trajectory), -1, trajectory.shape[-1]).astype(float)
+    if points.shape[2] == 3 and not points[..., 2].any():
+        points = points[..., :2]
+    return np.broadcast_to(points, (n_frames, *points.shape[1:]))
+
+
+def find_units(points: Array, frame_shape: tuple[int, ...] | None, is_bart: bool) -> str:
+    """The only units in which `points` reach the edge of k-space."""
+    largest = abs(points).max(axis=(0, 1))
+    reach = float(largest.max())
+    fitting = [name for name, edge in (("cycles", 0.5), ("radians", pi)) if _near(reach / edge)]
+    if reach > 1.02 * pi or (is_bart and not fitting and reach > 1):
+        return "pixels"
+    if frame_shape is not None and _near(float(np.max(2 * largest / frame_shape))):
+        fitting.append("pixels")
+    if len(fitting) != 1:
+        doubt = f"could be {' or '.join(fitting)}" if fitting else "are not clear"
+        raise FormatError(
+            f"The trajectory reaches {reach:.6g}, so its units {doubt}. {_NAME_THE_UNITS}"
+        )
+    return fitting[0]
+
+
+def find_matrix(points: Array, units: str) -> tuple[int, ...]:
+    """The smallest even, square matrix that holds a trajectory in pixels."""
+    if units != "pixels":
+        raise FormatError(
+            f"A trajectory in {units} ({UNITS[units]}) does not say how large the images are. "
+            "Give their size with --matrix (frame_shape= in Python), or give coil maps."
+        )
+    # Real files overshoot the edge a little.
+    return (2 * max(ceil(abs(points).max() * (1 - 1e-4)), 1),) * points.shape[2]
+
+
+def check_reach(points: Array, frame_shape: tuple[int, ...], units: str) -> None:
+    """Refuse samples beyond the edge, which would wrap around."""
+    edge = {"cycles": 0.5, "radians": pi, "pixels": np.divide(frame_shape, 2)}[units]
+    if (abs(points).max(axis=(0, 1)) > 1.1 * edge).any():
+        raise FormatError(
+            f"The trajectory reaches {abs(points).max():.6g}, beyond the edge of a "
+            f"{'×'.join(map(str, frame_shape))} matrix in {units} ({UNITS[units]}). Check "
+            "--units and --matrix (units= and frame_shape= in Python)."
+        )
+
+
+def _near(share_of_edge: float) -> bool:
+    return 0.8 <= share_of_edge <= 1.02

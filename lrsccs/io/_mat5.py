@@ -1,0 +1,120 @@
+"""MATLAB files up to -v7, which SciPy decodes once their structure has been checked.
+
+SciPy trusts a file's tags: one wrong type code crashes the interpreter, and a wrong length
+allocates gigabytes.
+"""
+
+import io
+import struct
+import zlib
+from functools import cache, partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from scipy import sparse
+from scipy.io import loadmat
+
+from .._memory import check_memory
+from ._checks import check_claim, parsing
+from ._numpy import DEFLATE_LIMIT
+from ._stored import Index, Stored
+
+_HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
+_ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+_CLASSES = {1: "cell", 2: "struct", 4: "text", 5: "sparse"} | dict.fromkeys(range(6, 16), "numbers")
+_KIND = "a MATLAB file"
+
+
+def list_mat5(path: Path) -> dict[str, Stored]:
+    """The variables of the file. Each is read whole, once, when it is first needed."""
+    variables, end = {}, path.stat().st_size
+    with parsing(path, _KIND), open(path, "rb") as file:
+        order = {b"IM": "<", b"MI": ">"}[file.read(_HEADER)[-2:]]
+        while (start := file.tell()) < end:
+            code, length = struct.unpack(f"{order}II", file.read(8))
+            check_claim(path, "a variable", length, end - start - 8)
+            if code == _COMPRESSED:
+                opening = zlib.decompressobj().decompress(file.read(min(length, 4096)), 1024)
+                size = struct.unpack_from(f"{order}II", opening)[1]
+                check_claim(path, "a variable", size, DEFLATE_LIMIT * length)
+            else:
+                opening, size = bytes(8) + file.read(min(length, 1024)), length
+            name, kind, shape, _ = _Tags(memoryview(opening)[8:], order).describe()
+            if kind == "numbers":
+                check_claim(path, f"{name!r} of shape {shape}", prod(shape), size)
+            if name:
+                load = cache(partial(_load, path, order, start, size + 8, name))
+                variables[name] = Stored(
+                    f"{name!r} in {path}", shape, partial(_fetch, load), "matlab", kind
+                )
+            file.seek(start + 8 + length)
+    return variables
+
+
+def _fetch(load: Any, index: Index) -> Any:
+    return load()[index] if index else load()
+
+
+def _load(path: Path, order: str, start: int, size: int, name: str) -> Any:
+    with parsing(path, _KIND), open(path, "rb") as file:
+        check_memory(3 * size, f"reading {name!r}")
+        header = file.read(_HEADER)
+        file.seek(start)
+        code, length = struct.unpack(f"{order}II", tag := file.read(8))
+        if code == _COMPRESSED:
+            stream = zlib.decompressobj()
+            raw = header + stream.decompress(file.read(length), size + 1)
+            if not stream.eof:  # or else the checksum has not been tested
+                raise ValueError(f"the compressed variable {name!r} does not end")
+        else:
+            raw = b"".join((header, tag, file.read(length)))
+        _Tags(_Tags(memoryview(raw)[_HEADER:], order).take({_MATRIX})[1], order).check()
+        value = loadmat(io.BytesIO(raw), variable_names=[name])[name]
+        for item in value.flat if value.dtype == object else [value]:
+            if sparse.issparse(item):
+                item.check_format(full_check=True)
+        return value
+
+
+class _Tags:
+    """A walk through the tagged elements of one array."""
+
+    def __init__(self, data: memoryview, order: str) -> None:
+        self._data, self._order = data, order
+
+    def take(self, codes: Any) -> tuple[int, memoryview]:
+        code, length = struct.unpack_from(f"{self._order}II", self._data)
+        start, end = 8, 8 + length + -length % 8
+        if code >> 16:  # up to four bytes are kept within the tag
+            code, length, start, end = code & 0xFFFF, code >> 16, 4, 8
+        content, self._data = self._data[:end][start : start + length], self._data[end:]
+        if code not in codes or len(content) != length:
+            raise ValueError(f"an element has type {code} and length {length}")
+        return code, content
+
+    def describe(self) -> tuple[str, str, tuple[int, ...], bool]:
+        """The name, kind and shape, and whether the numbers are complex."""
+        flags, _ = struct.unpack(f"{self._order}II", self.take({6})[1])
+        if flags & 0xFF == 17:  # strings, tables and the like have no shape here
+            return bytes(self.take({1, 16})[1]).decode("latin1"), "MATLAB object", (), False
+        lengths = self.take({5, 6})[1]
+        shape = struct.unpack(f"{self._order}{len(lengths) // 4}I", lengths)
+        name = bytes(self.take({1, 16})[1]).decode("latin1")
+        return name, _CLASSES.get(flags & 0xFF, "MATLAB object"), shape, bool(flags & 0x800)
+
+    def check(self, in_cell: bool = False) -> None:
+        _, kind, shape, is_complex = self.describe()
+        if kind == "cell" and not in_cell:
+            for _ in range(prod(shape)):
+                if content := self.take({_MATRIX})[1]:
+                    _Tags(content, self._order).check(in_cell=True)
+        elif kind in ("numbers", "sparse"):
+            for _ in range((1 if kind == "numbers" else 3) + is_complex):
+                code, content = self.take(_ITEM_BYTES)
+                if kind == "numbers" and len(content) != prod(shape) * _ITEM_BYTES[code]:
+                    raise ValueError(f"an array of shape {shape} has {len(content)} bytes")
+        else:
+            raise ValueError(f"it has a {kind} where numbers are needed")
+        if self._data:
+            raise ValueError("an array is longer than its content")
