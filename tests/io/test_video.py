@@ -40,7 +40,7 @@ def test_lossless_formats_are_exact(tmp_path_factory, shape, colour, dtype, suff
 @pytest.mark.parametrize("shape", [(6, 24, 32), (1, 23, 31)])
 def test_every_format_keeps_size_and_levels(tmp_path, suffix, shape):
     frames, path = ramps(*shape), tmp_path / f"a{suffix}"
-    write_video(path, frames)
+    write_video(path, frames, fps=240)
     with av.open(path) as container:
         found = np.array([frame.to_ndarray(format="gray") for frame in container.decode(video=0)])
     assert found.shape == shape
@@ -148,6 +148,22 @@ def test_other_files_are_refused(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=name):
         read_video(tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", VIDEO_SUFFIXES)
+def test_damaged_videos_give_frames_or_a_message(tmp_path, suffix):
+    rng, path = np.random.default_rng(0), tmp_path / f"a{suffix}"
+    write_video(path, noise(4))
+    good = np.fromfile(path, np.uint8)
+    for trial in range(20):
+        content, at = good.copy(), rng.integers(len(good), size=6)
+        content[at] = rng.integers(256, size=6)
+        content[: at[0] if trial % 2 else None].tofile(path)
+        try:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                assert read_video(path).ndim == 3
+        except ValueError as error:
+            assert path.name in str(error)
 
 
 def test_nothing_is_fetched(tmp_path):

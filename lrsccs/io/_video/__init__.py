@@ -12,3 +12,5 @@ __all__ = [
     "read_video",
     "write_video",
 ]
+
+MOVIE_SUFFIXES = VIDEO_SUFFIXES  # the same list; both names import

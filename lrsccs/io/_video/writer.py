@@ -71,6 +71,8 @@ class VideoWriter:
             raise ValueError(f"fps must be a number from 0.01 to 1000, got {fps!r}.")
         if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
             raise ValueError(f"limits must be (black, white) with black < white, got {limits!r}.")
+        if self.path.suffix.lower() == ".gif":
+            fps = min(float(fps), 50)  # its clock ticks 100 times a second, and viewers need two
         self._rate = Fraction(float(fps)).limit_denominator(1001)
         self._limits, self._overwrite = limits, overwrite
         self._av = require("av", "video")

@@ -1,0 +1,50 @@
+"""The part of ``lrsccs reconstruct`` that takes k-space."""
+
+from argparse import Namespace
+from math import prod
+
+import numpy as np
+
+from .. import AltGDminMRI
+from .._memory import check_memory
+from ..io import read_kspace, write_frames
+from ._output import check_pictures
+from ._summary import Summary
+from ._terminal import on_terminal, report
+from ._truth import Truth
+
+
+def reconstruct_kspace(args: Namespace) -> None:
+    """Fit the MRI model to one slice after another."""
+    summary = Summary()
+    scan = read_kspace(
+        args.inputs[0],
+        coil_maps=args.coil_maps,
+        mask=args.mask,
+        trajectory=args.trajectory,
+        axes=args.axes,
+        variable=args.variable,
+        units=args.units,
+        frame_shape=args.matrix,
+        virtual_coils=args.virtual_coils,
+    )
+    report({"input": scan.describe().replace("\n  ", "\n" + " " * 16)})
+    n_slices, q, shape = scan.n_slices, scan.n_frames, scan.frame_shape
+    check_pictures(args.output, shape)
+    check_memory(16 * n_slices * q * prod(shape), "Holding the images of all slices")
+    truth = Truth(args.truth, q, (*shape, n_slices)) if args.truth else None
+    given = {name: getattr(args, name) for name in ("rank", "sparsity", "max_iter")}
+    model = AltGDminMRI(n_jobs=-1, verbose=int(on_terminal()), random_state=args.seed)
+    model.set_params(**{name: value for name, value in given.items() if value is not None})
+    slices = []
+    for index in range(n_slices):
+        summary.add(model.fit(scan.measurements(index)))
+        slices.append(model.reconstruct().reshape(q, *shape))
+        if n_slices > 1:
+            report({f"slice {index}": f"rank {model.rank_}, {model.n_iter_} iterations"})
+    images = np.stack(slices) if n_slices > 1 else slices[0]
+    write_frames(args.output, images, overwrite=args.force, fps=args.fps, slices=n_slices > 1)
+    if truth:
+        # Estimated coil maps leave the phase open.
+        truth.compare(np.moveaxis(images, 0, -1) if n_slices > 1 else images, magnitudes=True)
+    summary.show({"error": truth.error if truth else None, "wrote": args.output})

@@ -1,0 +1,162 @@
+"""``lrsccs reconstruct``: recover frames from their measurements."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator
+from math import prod
+from typing import Any
+
+from .. import AltGDminLPS, Measurements
+from .._arrays import Array, runs
+from .._files import check_output
+from ..io import read_problem
+from ..io._frames import check_frames_output
+from ..io._problem import kind_of
+from ..io._sketch import Sketch, check_parts, read_parts
+from ..io._video import VIDEO_SUFFIXES
+from ._frames import batch_size
+from ._output import Output, check_distinct
+from ._summary import Summary
+from ._terminal import frame_counter, on_terminal, report, size_of
+from ._truth import Truth
+
+_KSPACE = ("coil_maps", "mask", "trajectory", "units", "variable", "virtual_coils")
+_CLUSTER = ("workers", "scheduler")
+# What each kind of input is called, and the options that mean nothing for it.
+_KINDS = {
+    "sketch": ("a sketch", (*_KSPACE, "axes", "matrix")),
+    "problem": ("a file of Y and A", (*_KSPACE, *_CLUSTER)),
+    "kspace": ("k-space", (*_CLUSTER, "stream", "checkpoint")),
+}
+
+
+def run(args: Namespace) -> None:
+    kind = _check_arguments(args)
+    if kind == "kspace":
+        from ._kspace import reconstruct_kspace
+
+        reconstruct_kspace(args)
+    elif kind == "problem":
+        data = read_problem(args.inputs[0], axes=args.axes, frame_shape=args.matrix)
+        output = Output(args.output, len(data), data.operators.frame_shape, args.force, args.fps)
+        _recover(args, output, data.shape[1], lambda: data, lambda size: _split(data, size))
+    elif args.workers or args.scheduler:
+        from ..parallel import DistributedMeasurements
+        from ._cluster import connect, load_parts
+
+        with connect(args.scheduler, args.workers) as client:
+            parts, futures = load_parts(client, args.inputs)
+            _recover_sketches(args, parts, lambda: DistributedMeasurements(client, futures))
+    else:
+        parts = [Sketch(path) for path in args.inputs]
+        _recover_sketches(args, parts, lambda: read_parts(parts))
+
+
+def _check_arguments(args: Namespace) -> str:
+    """Refuse what cannot work before anything is read. Returns the kind of input."""
+    sources = [*args.inputs, args.truth, args.coil_maps, args.mask, args.trajectory]
+    check_distinct(args.output, [*sources, args.checkpoint])
+    check_frames_output(args.output, args.force)
+    if args.checkpoint:
+        check_distinct(args.checkpoint, sources)
+        check_output(args.checkpoint, overwrite=True)
+    if args.stream:
+        _refuse(args, ("checkpoint", *_CLUSTER), "--stream")
+    else:
+        _refuse(args, ["batch"], "a fit without --stream")
+    if args.workers:
+        _refuse(args, ["scheduler"], "--workers")
+    kind = "sketch"
+    for path in args.inputs:
+        if path.suffix.lower() in VIDEO_SUFFIXES:
+            raise ValueError(
+                f"{path} is a video, not measurements. Measure it with `lrsccs sketch`, or split "
+                "it with `lrsccs separate`."
+            )
+        if path.exists() or not args.scheduler:  # otherwise only the workers have it
+            kind = kind_of(path)
+        if kind != "sketch" and len(args.inputs) > 1:
+            raise ValueError(
+                f"{path} is not a sketch, and only sketches are joined. Give it alone."
+            )
+    name, unused = _KINDS[kind]
+    _refuse(args, unused, f"{name}, which {args.inputs[0]} is taken for")
+    return kind
+
+
+def _refuse(args: Namespace, options: Iterable[str], context: str) -> None:
+    for option in options:
+        if getattr(args, option):
+            raise ValueError(f"--{option.replace('_', '-')} does not go with {context}. Remove it.")
+
+
+def _split(data: Measurements, size: int) -> Iterator[Measurements]:
+    yield data[: 2 * size]
+    for start in range(2 * size, len(data), size):
+        yield data[start : start + size]
+
+
+def _recover_sketches(args: Namespace, parts: list[Sketch], whole: Callable[[], Any]) -> None:
+    def batches(size: int) -> Iterator[Measurements]:
+        for part in parts:
+            yield from part.batches(size, 2 * size if part is first else size)
+
+    check_parts(parts)
+    first, q = parts[0], sum(part.n_frames for part in parts)
+    fps = args.fps or first.fps
+    output = Output(args.output, q, first.frame_shape, args.force, fps, first.white)
+    _recover(args, output, max(part.width for part in parts), whole, batches)
+
+
+def _recover(
+    args: Namespace,
+    output: Output,
+    m: int,
+    whole: Callable[[], Any],
+    batches: Callable[[int], Iterator[Measurements]],
+) -> None:
+    """Fit the whole data or its batches, write the frames and print the summary."""
+    q, shape = output.n_frames, output.frame_shape
+    report({"input": f"{size_of(q, shape)}, {m} measurements of each ({m / prod(shape):.1%})"})
+    truth = Truth(args.truth, q, shape) if args.truth else None
+    model = AltGDminLPS(args.rank, sparsity=args.sparsity, n_jobs=-1, random_state=args.seed)
+    if args.max_iter:
+        model.set_params(max_iter=args.max_iter)
+    summary, sample, finished = Summary(), None, True
+    if args.stream:
+        blocks = _stream(model, batches(args.batch or batch_size(shape)), q, summary)
+    else:
+        finished = _fit(model, whole(), args)
+        summary.add(model)
+        blocks = (model.reconstruct(frames=at) for at in runs(q, 2**22 // prod(shape)))
+        if args.output.suffix.lower() in VIDEO_SUFFIXES and not output.white:
+            sample = model.reconstruct(frames=slice(None, None, q // 32 + 1))
+    output.write(truth.watch(blocks) if truth else blocks, sample)
+    summary.show({"error": truth.error if truth else None, "wrote": args.output})
+    if not finished:
+        resume = " To resume, run the same command with --force." if args.checkpoint else ""
+        raise KeyboardInterrupt(f"{args.output} holds the best result so far.{resume}")
+
+
+def _fit(model: AltGDminLPS, data: Any, args: Namespace) -> bool:
+    """Returns False if the fit was interrupted, but has a result."""
+    model.set_params(verbose=int(on_terminal()))
+    options = {"checkpoint": args.checkpoint} if args.checkpoint else {}
+    if args.checkpoint and args.checkpoint.exists():
+        report({"resuming from": args.checkpoint})
+    try:
+        model.fit(data, **options)
+    except KeyboardInterrupt:
+        if not hasattr(model, "components_"):
+            raise
+        return False
+    return True
+
+
+def _stream(
+    model: AltGDminLPS, batches: Iterator[Measurements], n_frames: int, summary: Summary
+) -> Iterator[Array]:
+    with frame_counter(n_frames) as bar:
+        for batch in batches:
+            summary.add(model.partial_fit(batch))
+            bar.update(len(batch))
+            yield model.reconstruct()
