@@ -26,7 +26,8 @@ class LSLinBaseline(FactoredEstimator):
     """Convex low rank + sparse recovery by proximal gradient steps (Lin and Fessler, 2019).
 
     It minimises ½‖A(L + S) − Y‖² + λ_L‖L‖_* + λ_S‖TS‖₁. Unlike AltGDmin it holds dense (q, n)
-    arrays while it runs, and the penalties bias the result in proportion to their size.
+    arrays while it runs, and the penalties bias the result in proportion to their size. For real
+    frames, a Fourier sample stands for itself and its mirror image in the first term.
 
     Parameters
     ----------
@@ -121,13 +122,14 @@ class LSLinBaseline(FactoredEstimator):
 
     def _encode(self, data: Measurements) -> FrameFits:
         with Threads(self.n_jobs) as threads:
-            return self._fit_frames(self._new_term(data, threads))
+            # Solved far more closely than the fit, or a frame's result would depend on its batch.
+            return self._fit_frames(self._new_term(data, threads), self.tol * 1e-6)
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
         with Threads(self.n_jobs) as threads:
             term = self._new_term(data, threads)
             term.hidden = np.random.default_rng(0).random(term.Y.shape) < 0.2
-            self._fit_frames(term)
+            self._fit_frames(term, self.tol)
         error, energy = squared_norms(np.stack([term.residual[term.hidden], term.Y[term.hidden]]))
         return float(error), float(energy)
 
@@ -138,14 +140,13 @@ class LSLinBaseline(FactoredEstimator):
             data = Measurements(data.Y.astype(complex_type(data.Y.dtype)), data.operators)
         return DataTerm(data, threads)
 
-    def _fit_frames(self, term: DataTerm) -> FrameFits:
+    def _fit_frames(self, term: DataTerm, tol: float) -> FrameFits:
         """The same problem for new frames, with the basis fixed."""
         values = np.sqrt(squared_norms(self.coefficients_.T / term.scale)) + 1e-100
         basis = self.components_.astype(term.Y.dtype)
         maps = InSubspace(basis, values), self._sparse_map(term.shape[1], term.threads)
         penalties, norm = self.penalties_ / term.scale, term.squared_norm(self._seed())
-        # Solved more closely than the fit, so that a frame's result hardly depends on its batch.
-        settings = replace(self._settings(), tol=self.tol / 1000)
+        settings = replace(self._settings(), tol=tol)
         return minimize(term, maps, penalties, self._boost(), norm, settings).frames
 
     def _shares(self) -> tuple[float, float]:

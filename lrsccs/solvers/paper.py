@@ -125,8 +125,9 @@ def iht(Z: Array, A: MeasurementOperator, Q: Array, steps: int, S: Entries) -> E
 
 
 def _tamed(rows: Array) -> Array:
-    """Each row over its largest entry, so that squares do not overflow or vanish."""
-    return rows / np.maximum(np.abs(rows).max(axis=1), np.finfo(rows.dtype).tiny)[:, None]
+    """Each row over its largest entry, so that squares stay in range. A row of zeros gives ones."""
+    peaks = np.abs(rows).max(axis=1, keepdims=True)
+    return np.divide(rows, peaks, np.ones_like(rows), where=peaks > np.finfo(rows.dtype).tiny)
 
 
 def _orthonormalize(AU: Array) -> tuple[Array, Array]:
