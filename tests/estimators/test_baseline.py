@@ -60,7 +60,7 @@ def test_coils_and_temporal_sparsity():
     X[:, :6] += np.exp(2j * np.pi * np.outer(np.arange(16), np.arange(1, 7)) / 16)
     operators = FourierOperator(rng.random((16, 8, 8)) < 0.4, rng.random((2, 8, 8)) + 0.5j)
     Y = operators.forward(X)
-    model = LSLinBaseline(0.005, sparse_domain="temporal_fft", tol=1e-5, max_iter=5000).fit(
+    model = LSLinBaseline(0.002, sparse_domain="temporal_fft", tol=1e-5, max_iter=5000).fit(
         Y, operators
     )
     assert_optimal(model, Y, operators)
