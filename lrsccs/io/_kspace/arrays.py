@@ -47,6 +47,12 @@ def open_arrays(
         letters, reason = label_axes(stored, axes), "as given"
     elif stored.style == "bart":
         letters, reason = bart_axes(stored), "BART's convention"
+        if on_grid and letters.startswith("-y"):
+            raise FormatError(
+                f"{path} has length 1 on BART's axis 0, as samples off the grid do. Give their "
+                "--trajectory (trajectory= in Python). If they are on a grid, confirm it with "
+                f"--axes {letters.replace('-', '')}."
+            )
     elif is_otazo and len(stored.shape) <= 4:
         letters, reason = label_axes(stored, "xytc"), "Otazo's layout"
     elif is_matlab and known and len(stored.shape) <= len(known[0]):

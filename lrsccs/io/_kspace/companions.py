@@ -86,8 +86,11 @@ def ways_to_fit(role: str, source: Source, frame_shape: tuple[int, ...] | None =
                 return [axes]
     if role != "trajectory" or (stored.style != "bart" and np.iscomplexobj(stored.read())):
         return matching_axes(stored, sizes, needed, optional)
-    orders = [order for d in (2, 3) for order in ({**sizes, "d": d}, {"d": d, **sizes})]
-    return sorted({axes for one in orders for axes in matching_axes(stored, one, "xyzd", "ts")})
+    last, first = (
+        [axes for order in orders for axes in matching_axes(stored, order, "xyzd", "ts")]
+        for orders in ([{**sizes, "d": d} for d in (2, 3)], [{"d": d, **sizes} for d in (2, 3)])
+    )
+    return (last or first) if stored.style == "numpy" else (first or last)
 
 
 def read_companion(
@@ -127,7 +130,7 @@ def shape_of_maps(stored: Stored, dimensions: int) -> tuple[int, ...]:
 
 def _named(role: str, arrays: dict[str, Stored]) -> list[str]:
     names = [name for name in arrays if re.fullmatch(_NAMES[role], name, re.I)]
-    if role == "trajectory" and {"k", "kdata"} <= arrays.keys():  # Otazo's radial files
+    if role == "trajectory" and {"k", "w"} <= arrays.keys():  # Otazo's points and weights
         names.append("k")
     return names
 
@@ -146,6 +149,6 @@ def _broadcasts(axes: str, stored: Stored) -> list[str]:
     ndim, found = len(stored.shape), []
     for absent in ("cs", "c", ""):
         kept = "".join(letter for letter in axes if letter not in absent)
-        if ndim <= len(kept):
+        if ndim == len(kept) or (absent and ndim < len(kept)):
             found.append(kept[len(kept) - ndim :] if stored.style == "numpy" else kept[:ndim])
     return found

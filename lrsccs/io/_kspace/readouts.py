@@ -66,7 +66,10 @@ class Grid:
         self._path, self._width = path, encoding.matrix[0]
         kept = heads["number_of_samples"].astype(int) - heads["discard_pre"] - heads["discard_post"]
         if (longest := int(kept.max())) > self._width:
-            if longest > 2 * self._width or longest <= 1.1 * self._width:
+            # An asymmetric echo still reaches the edge of k-space on its long side.
+            side = int((heads["number_of_samples"].astype(int) - heads["center_sample"]).max())
+            is_doubled = longest == 2 * self._width or abs(side - self._width) <= 1
+            if longest > 2 * self._width or not is_doubled:
                 raise FormatError(
                     f"The header of {path} gives {self._width} samples to a readout, but they "
                     f"have {longest}, which oversampling does not explain. Correct the header."

@@ -10,6 +10,7 @@ from ..._arrays import Array, as_floats, as_mask, check_count
 from ..._measurements import Measurements
 from ..._memory import check_memory
 from ...operators import NonuniformFourierOperator
+from .._axes import NAME_THE_AXES
 from .._checks import FormatError
 from . import evidence, otazo
 from .companions import read_companion, shape_of_maps
@@ -137,7 +138,12 @@ class Scan:
                     "trajectory. Leave the unwanted samples out of the k-space and the trajectory."
                 )
             chosen = as_mask(read_companion("mask", self._source, index), companions["mask"].label)
-            chosen = np.broadcast_to(chosen.any(axis=1), part.kspace[:, 0].shape)
+            if (chosen != chosen[:, :1]).any():
+                raise FormatError(
+                    f"{companions['mask'].label} differs from coil to coil, so the coil and time "
+                    f"axes look swapped. {NAME_THE_AXES}."
+                )
+            chosen = np.broadcast_to(chosen[:, 0], part.kspace[:, 0].shape)
             part.mask = chosen if part.mask is None else chosen & part.mask
             part.kspace = np.where(part.mask[:, None], part.kspace, 0)
         elif part.mask is None and part.trajectory is None:
@@ -174,8 +180,6 @@ class Scan:
         kspace, mask = first.kspace, np.asarray(first.mask)
         self.frame_shape: tuple[int, ...] = kspace.shape[2:]
         self._acceleration = mask.size / np.count_nonzero(mask)
-        if self._source.style == "bart" and self._source.axes.startswith("-yz"):
-            self._notes.append("BART's axis 0 has length 1: radial data would need --trajectory")
         if frame_shape not in (None, self.frame_shape):
             raise FormatError(
                 f"{self._path} is on a grid of {self.frame_shape}, not {frame_shape}. Leave out "
@@ -198,15 +202,17 @@ class Scan:
             frame_shape = shape_of_maps(companions["coil_maps"], dimensions)
         if frame_shape is not None and len(frame_shape) != dimensions:
             raise FormatError(
-                f"The trajectory has {dimensions} dimensions, but the images have shape "
+                f"The trajectory of {self._path} is {dimensions}-D, but the images have shape "
                 f"{frame_shape}. Check --matrix (frame_shape= in Python) and the coil maps."
             )
         is_bart = "trajectory" in companions and companions["trajectory"].style == "bart"
-        self._units = units or find_units(points, frame_shape, is_bart)
-        self.frame_shape = frame_shape or find_matrix(points, self._units)
-        check_reach(points, self.frame_shape, self._units)
+        self._units = units or find_units(self._path, points, frame_shape, is_bart)
+        self.frame_shape = frame_shape or find_matrix(self._path, points, self._units)
+        check_reach(self._path, points, self.frame_shape, self._units)
         n = prod(self.frame_shape)
-        check_memory(8 * n * (self.n_coils + self.n_frames), f"a matrix of {self.frame_shape}")
+        check_memory(
+            8 * n * (self.n_coils + self.n_frames), f"the {self.frame_shape} matrix of {self._path}"
+        )
         self._acceleration = n / points.shape[1]
         self._notes.append(
             f"{points.shape[1]} samples a frame, in {self._units} ({UNITS[self._units]})"

@@ -1,6 +1,7 @@
 """The units of a trajectory, and the matrix that it encodes."""
 
 from math import ceil, pi
+from pathlib import Path
 
 import numpy as np
 
@@ -27,7 +28,9 @@ def as_points(trajectory: Array, n_frames: int, label: str) -> Array:
     return np.broadcast_to(points, (n_frames, *points.shape[1:]))
 
 
-def find_units(points: Array, frame_shape: tuple[int, ...] | None, is_bart: bool) -> str:
+def find_units(
+    path: Path, points: Array, frame_shape: tuple[int, ...] | None, is_bart: bool
+) -> str:
     """The only units in which `points` reach the edge of k-space."""
     largest = abs(points).max(axis=(0, 1))
     reach = float(largest.max())
@@ -39,28 +42,28 @@ def find_units(points: Array, frame_shape: tuple[int, ...] | None, is_bart: bool
     if len(fitting) != 1:
         doubt = f"could be {' or '.join(fitting)}" if fitting else "are not clear"
         raise FormatError(
-            f"The trajectory reaches {reach:.6g}, so its units {doubt}. {_NAME_THE_UNITS}"
+            f"The trajectory of {path} reaches {reach:.6g}, so its units {doubt}. {_NAME_THE_UNITS}"
         )
     return fitting[0]
 
 
-def find_matrix(points: Array, units: str) -> tuple[int, ...]:
+def find_matrix(path: Path, points: Array, units: str) -> tuple[int, ...]:
     """The smallest even, square matrix that holds a trajectory in pixels."""
     if units != "pixels":
         raise FormatError(
-            f"A trajectory in {units} ({UNITS[units]}) does not say how large the images are. "
-            "Give their size with --matrix (frame_shape= in Python), or give coil maps."
+            f"The trajectory of {path} is in {units} ({UNITS[units]}), which does not say the "
+            "images' size. Give that with --matrix (frame_shape= in Python), or give coil maps."
         )
     # Real files overshoot the edge a little.
     return (2 * max(ceil(abs(points).max() * (1 - 1e-4)), 1),) * points.shape[2]
 
 
-def check_reach(points: Array, frame_shape: tuple[int, ...], units: str) -> None:
+def check_reach(path: Path, points: Array, frame_shape: tuple[int, ...], units: str) -> None:
     """Refuse samples beyond the edge, which would wrap around."""
     edge = {"cycles": 0.5, "radians": pi, "pixels": np.divide(frame_shape, 2)}[units]
     if (abs(points).max(axis=(0, 1)) > 1.1 * edge).any():
         raise FormatError(
-            f"The trajectory reaches {abs(points).max():.6g}, beyond the edge of a "
+            f"The trajectory of {path} reaches {abs(points).max():.6g}, beyond the edge of a "
             f"{'×'.join(map(str, frame_shape))} matrix in {units} ({UNITS[units]}). Check "
             "--units and --matrix (units= and frame_shape= in Python)."
         )

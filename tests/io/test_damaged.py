@@ -1,0 +1,105 @@
+"""Damaged files get a message that names them: no crash, hang or unbounded allocation."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.io import savemat
+
+from lrsccs.io import read_array, read_frames, read_kspace, read_problem
+
+
+@pytest.fixture
+def sample(tmp_path, request, save_cfl):
+    """A small, sound file of each kind."""
+    kspace = np.arange(1, 25).reshape(2, 3, 4) * (1 + 1j)
+    cells = np.empty(2, object)
+    cells[:] = np.ones((3, 4)), sparse.csc_array(np.eye(3, 4) * 1j)
+
+    def make(kind):
+        path = tmp_path / f"sample-{kind}.{kind.partition('-')[0]}"
+        if kind in ("hdr", "cfl"):
+            save_cfl(path, kspace)
+        elif kind == "npy":
+            np.save(path, kspace)
+        elif kind == "npz":
+            np.savez_compressed(path, kspace=kspace)
+        elif kind in ("mat-v6", "mat-v7"):
+            savemat(path, {"kspace": kspace}, do_compression=kind == "mat-v7")
+        elif kind == "mat-cells":
+            savemat(path, {"Y": np.ones((3, 2)), "A": cells})
+        elif kind == "mat-v73":
+            request.getfixturevalue("save_v73")(path, {"kspace": kspace})
+        else:
+            points = np.linspace(-0.5, 0.5, 16, dtype="f4").reshape(8, 2)
+            readouts = [{"data": np.arange(1, 6)[None], "flags": [19]}] + [
+                {"data": np.arange(8)[None], "traj": points, "phase": k, "line": y}
+                for k, y in np.ndindex(2, 2)
+            ]
+            trajectory = kind.partition("-")[2]
+            if trajectory == "radial":
+                pytest.importorskip("finufft")
+            request.getfixturevalue("save_ismrmrd")(path, readouts, (8, 2), (4, 2), kind=trajectory)
+        return path
+
+    return make
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+@pytest.mark.parametrize(
+    "jobs",
+    [
+        [("kspace", kind, 1000) for kind in ("hdr", "npy", "npz", "mat-v6")]
+        + [("problem", "mat-cells", 1000)],
+        [("fields", "h5-cartesian", 600), ("fields", "h5-radial", 400)],
+    ],
+    ids=["arrays", "ismrmrd"],
+)
+def test_fuzz(sample, jobs):
+    command = [sys.executable, Path(__file__).with_name("fuzz.py"), "0"]
+    for reader, kind, count in jobs:
+        command += [reader, sample(kind), str(count)]
+    # Each BLAS thread's buffer would count against the cap.
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    assert done.returncode == 0, done.stderr
+    for endings, job in zip(map(json.loads, done.stdout.splitlines()), jobs, strict=True):
+        assert sum(endings.values()) == job[2]
+        assert endings["read"] > 10 and endings["FormatError"] > 10
+
+
+KINDS = ["hdr", "cfl", "npy", "npz", "mat-v6", "mat-v7", "mat-v73", "h5-cartesian"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_empty_and_cut_off_files(sample, kind):
+    path = sample(kind)
+    good = path.read_bytes()
+    for length in {0, 1, 7, len(good) // 3, len(good) // 2, len(good) - 9}:
+        path.write_bytes(good[:length])
+        for read in (read_array, read_frames, read_kspace, read_problem):
+            with pytest.raises(ValueError, match="sample"):
+                read(path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_wrongly_named_files(tmp_path, sample, kind):
+    path = sample(kind)
+    for suffix in {".npy", ".npz", ".mat", ".h5", ".hdr", ".cfl", ".txt", ""} - {path.suffix}:
+        wrong = tmp_path / f"wrong{suffix}"
+        wrong.write_bytes(path.read_bytes())
+        for read in (read_array, read_kspace, read_problem):
+            with pytest.raises((ValueError, FileNotFoundError, ImportError), match=r"wrong|pip"):
+                read(wrong)
+        wrong.unlink()
+
+
+def test_folders_are_not_files(tmp_path):
+    (tmp_path / "a.mat").mkdir()
+    with pytest.raises(IsADirectoryError, match="is a folder"):
+        read_kspace(tmp_path / "a.mat")
