@@ -1,10 +1,11 @@
 """Receiver coils: their sensitivities, their noise, and fewer virtual ones."""
 
+from collections.abc import Callable
 from math import prod
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ._arrays import Array, check_count, complex_type, runs
@@ -15,40 +16,30 @@ _CALIBRATION = 24  # side of the centre of k-space that the maps are learned fro
 
 def estimate_cartesian_maps(kspace: Array, mask: Array) -> Array:
     """Maps (c, *shape) from the time average of `kspace` (q, c, *shape), by ESPIRiT."""
-    shape = kspace.shape[2:]
-    box = (..., *_centre(shape, _CALIBRATION))
-    seen = np.asarray(mask, bool)[box]
+    _check_coil_axis(kspace)
+    seen = np.asarray(mask, bool)
     hits = seen.sum(axis=0)
-    total = np.where(seen[:, None], kspace[box], 0).sum(axis=0, dtype=np.complex128)
-    return _espirit(total / np.maximum(hits, 1), hits > 0, shape, complex_type(kspace.dtype))
+    total = kspace.sum(axis=0, dtype=np.complex128, where=seen[:, None])
+    return _espirit(total / np.maximum(hits, 1), hits > 0, complex_type(kspace.dtype))
 
 
 def estimate_noncartesian_maps(
     samples: Array, trajectory: Array, frame_shape: tuple[int, ...]
 ) -> Array:
     """Maps (c, *frame_shape) from `samples` (q, c, s) on `trajectory` (q, s, d), in radians."""
-    small = tuple(min(n, _CALIBRATION + 8) for n in frame_shape)
-    points = trajectory.reshape(-1, len(small)) * np.divide(frame_shape, small)
-    central = (abs(points) <= np.pi * 1.001).all(axis=1)
-    if not central.any():
-        raise ValueError(_NO_CENTRE)
-    points, c, dtype = points[central], samples.shape[1], np.dtype(np.complex64)
-    values = samples.transpose(1, 0, 2).reshape(c, -1)[:, central]
-    values = values / _peak(values)
-    weights = density_weights(points, small)
-    with nufft(1, small, c, dtype) as to_grid, nufft(2, small, c, dtype) as from_grid:
+    shape, c, dtype = tuple(frame_shape), samples.shape[1], np.dtype(np.complex64)
+    points = trajectory.reshape(-1, len(shape))
+    values = samples.transpose(1, 0, 2).reshape(c, -1) / _peak(samples)
+    weights = density_weights(points, shape)
+    with nufft(1, shape, c, dtype, True) as to_grid, nufft(2, shape, c, dtype, True) as from_grid:
 
         def normal(x: Array) -> Array:
-            return to_grid(points, weights * from_grid(points, x.reshape(c, *small))).ravel()
+            return to_grid(points, weights * from_grid(points, x.reshape(c, *shape))).ravel()
 
-        gridded = to_grid(points, weights * values).ravel()
+        gridded = to_grid(points, weights * values).ravel() / prod(shape)
         system = LinearOperator((len(gridded),) * 2, normal, dtype=dtype)
-        images = cg(system, gridded, rtol=1e-3, maxiter=10)[0].reshape(c, *small)
-    axes = tuple(range(1, images.ndim))
-    spectra = fft.fftshift(fft.fftn(fft.ifftshift(images, axes), axes=axes), axes)
-    centre = spectra[(..., *_centre(small, _CALIBRATION))].astype(np.complex128)
-    known = np.ones(centre.shape[1:], bool)
-    return _espirit(centre, known, tuple(frame_shape), complex_type(samples.dtype))
+        images = cg(system, gridded, rtol=1e-3, maxiter=8)[0].reshape(c, *shape)
+    return _espirit(_centred(fft.fftn, images), np.ones(shape, bool), complex_type(samples.dtype))
 
 
 def whitening_matrix(noise: Array) -> Array:
@@ -80,10 +71,18 @@ def compression_matrix(samples: Array, n_virtual: int) -> Array:
     return vectors[:, ::-1][:, :n_virtual].conj().T.astype(complex_type(samples.dtype))
 
 
-_NO_CENTRE = (
-    "Coil maps cannot be estimated: all frames together leave the centre of k-space with too "
-    "many gaps. Give the coil maps."
-)
+def _check_coil_axis(kspace: Array) -> None:
+    """Coils share their frame's sampling pattern, so it cannot change along their axis alone."""
+    coils, frames = kspace[0] != 0, kspace[:, 0] != 0
+    coils = coils[coils.reshape(len(coils), -1).any(axis=1)]  # a dead coil says nothing
+    if len(coils) > 1 and np.mean(coils != coils[0]) > 0.2 * coils.mean() + 10 * np.mean(
+        frames != frames[0]
+    ):
+        raise ValueError(
+            f"The sampling pattern changes along the {kspace.shape[1]} coils but not along the "
+            f"{len(kspace)} frames, so the time and coil axes look swapped. The order must be "
+            "(frames, coils, *frame_shape)."
+        )
 
 
 def _peak(samples: Array) -> float:
@@ -98,30 +97,34 @@ def _covariance(samples: Array) -> Array:
     return np.sum([piece @ piece.conj().T for piece in pieces], axis=0)
 
 
-def _centre(shape: tuple[int, ...], side: int) -> list[slice]:
-    return [slice(max(n // 2 - side // 2, 0), n // 2 + side // 2) for n in shape]
+def _centred(transform: Callable[..., Array], coils: Array) -> Array:
+    axes = tuple(range(1, coils.ndim))
+    return fft.fftshift(transform(fft.ifftshift(coils, axes), axes=axes, norm="ortho"), axes)
 
 
-def _espirit(centre: Array, known: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Each pixel's leading eigenvector (Uecker et al., 2014), not cropped to the body."""
-    c = len(centre)
-    centre = centre / _peak(centre)
-    if not centre.any():
-        return np.full((c, *shape), c**-0.5, dtype)
-    lags = _projector_lags(centre, known).astype(dtype)
-    # Power iterations keep the phase of their start. That of a blurred image is smooth in the
-    # body, where any fixed mix of coils can have poles.
-    window = prod(np.ix_(*(np.exp(-18 * ((np.arange(n) - n // 2) / n) ** 2) for n in known.shape)))
-    blurred = np.moveaxis(centre * window, 0, -1).astype(dtype)
-    maps = np.empty((*shape, c), dtype)
+def _espirit(kspace: Array, known: Array, dtype: np.dtype) -> Array:
+    """Blurred coil images, drawn towards each pixel's leading eigenvector (Uecker et al., 2014).
+
+    The start gives the maps a phase that is smooth in the body, where any fixed mix of coils can
+    have poles. Where the body meets the edge of the frame, ESPIRiT has a second eigenvector from
+    the opposite edge; a few power iterations keep the right one, and many would not.
+    """
+    c, shape, half = len(kspace), known.shape, _CALIBRATION // 2
+    kspace = (kspace / _peak(kspace)).astype(dtype)
+    if not kspace.any():
+        return np.full(kspace.shape, c**-0.5, dtype)
+    box = tuple(slice(max(n // 2 - half, 0), n // 2 + half) for n in shape)
+    lags = _projector_lags(kspace[:, *box], known[box]).astype(dtype)
+    widths = [0, *(n / 40 for n in shape)]
+    maps = ndimage.gaussian_filter(_centred(fft.ifftn, kspace), widths, mode="nearest")
     for rows in runs(shape[0], 2**19 // (c * c * prod(shape[1:]))):
         matrices = _to_pixels(lags, shape, rows)
-        vectors = _to_pixels(blurred, shape, rows)[..., None] + 1e-12
-        for _ in range(8):
-            vectors = matrices @ (matrices @ vectors) + 1e-6 * vectors
+        vectors = np.moveaxis(maps[:, rows], 0, -1)[..., None] + 1e-12
+        for _ in range(4):
+            vectors = matrices @ vectors + 1e-4 * vectors
             vectors /= np.linalg.norm(vectors, axis=-2, keepdims=True)
-        maps[rows] = vectors[..., 0]
-    return np.ascontiguousarray(np.moveaxis(maps, -1, 0))
+        maps[:, rows] = np.moveaxis(vectors[..., 0], -1, 0)
+    return maps
 
 
 def _projector_lags(centre: Array, known: Array) -> Array:
@@ -133,7 +136,10 @@ def _projector_lags(centre: Array, known: Array) -> Array:
         if whole.sum() >= 3 * prod(patch) or known.all():
             break
     else:
-        raise ValueError(_NO_CENTRE)
+        raise ValueError(
+            "Coil maps cannot be estimated: all frames together leave the centre of k-space with "
+            "too many gaps. Give the coil maps."
+        )
     patches = sliding_window_view(np.moveaxis(centre, 0, -1), patch, tuple(range(d)))[whole]
     energies, vectors = np.linalg.eigh(_covariance(patches.reshape(len(patches), -1).T))
     # The floor keeps noise, and motion between the frames averaged, out of the span.

@@ -22,6 +22,12 @@ class Balanced:
         self.Y, self.operators = Y, operators
         self.dtype = real_type(Y.dtype) if operators.real else Y.dtype
         self.weights = operators._without_padding(np.ones(Y.shape, real_type(Y.dtype)))
+        has_coils = isinstance(operators, FourierOperator | NonuniformFourierOperator)
+        maps = getattr(operators, "coil_maps", None) if has_coils else None
+        #: False at the pixels that no coil sees.
+        self.support = (
+            np.ones(operators.shape[2], bool) if maps is None else maps.any(axis=0).ravel()
+        )
 
     def normalize(self) -> None:
         """Scale the weights by power iterations, which start alike in every frame."""

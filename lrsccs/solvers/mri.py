@@ -24,11 +24,11 @@ COOLING, LOWEST = 0.92, 2e-3
 #: The threshold comes to rest at this many standard deviations of the noise.
 _NOISE_MULTIPLE = 1.2
 _HOLDOUT = 0.03
-#: Iterations at rest, and then with the held-out measurements put back.
-_PATIENCE, _POLISH = 4, 10
+#: Iterations until the rank is full, the least and most that the threshold may take to come to
+#: rest, and those that follow with the held-out measurements put back.
+_GROWTH, _SOONEST, _LATEST, _POLISH = 28, 36, 100, 12
 #: Entries of the remainder below this share of the threshold are not stored.
 NEGLIGIBLE = 0.05
-_FEWEST = 50
 
 
 @dataclass
@@ -70,11 +70,12 @@ def solve_mri(
         schedule = _Schedule(size, _NOISE_MULTIPLE * smoothing)
         B, U = np.ones((q, 1), mean.dtype), mean[None]
         B_old, U_old = B, U
-        guess = rng.normal(size=(rank, n)).astype(mean.dtype)
         holdout_error = None
 
         def solution() -> MRISolution:
-            coefficients, basis = _orthonormal(_fill_gaps(B, empty), U)
+            coefficients, basis = _orthonormal(
+                _fill_gaps(B, empty), U * blocks.blocks[0].data.support
+            )
             parts = blocks.each("fits", coefficients, basis, NEGLIGIBLE * schedule.threshold)
             return MRISolution(
                 basis,
@@ -99,17 +100,19 @@ def solve_mri(
                 blocks.each("use_all")
 
             B_old, U_old, variance = B, U, schedule.threshold**2
-            for step in range(1 if iteration else 3):
-                B = _time_courses(
-                    np.vstack(blocks.each("correlate", (U if iteration or step else guess).conj()))
-                )
-                U = blocks.total("combine", B)
+            # Images join one by one, so that what moves fast is in the remainder before they can
+            # overfit it.
+            extra = min(rank, 2 + iteration * max(rank - 2, 0) // _GROWTH) - len(U)
+            guess = np.vstack([U, rng.standard_normal((extra, n), np.float32)])
+            for _ in range(2 if extra else 1):
+                B = _time_courses(np.vstack(blocks.each("correlate", guess.conj())))
+                U = guess = blocks.total("combine", B)
             tiles = grid.tiles(rng)
             for edges in (True, False):
                 U = U - blocks.total("basis_noise", U, tiles, q, variance, edges)
             blocks.each("shrink", B, U, variance, momentum(iteration + 1))
 
-            monitor.record(np.sqrt(sum(residuals) / (energy or 1)), rank, solution)
+            monitor.record(np.sqrt(sum(residuals) / (energy or 1)), len(U), solution)
             if schedule.done:
                 break
         return solution()
@@ -120,27 +123,25 @@ class _Schedule:
 
     def __init__(self, start: float, multiple: float) -> None:
         self.threshold, self._lowest, self._multiple = start, LOWEST * start, multiple
-        self._rest = self._steps = 0
-
-    @property
-    def cooling(self) -> bool:
-        return self._rest < _PATIENCE
+        self._past: list[float] = []
+        self._polished = 0
+        self.cooling = True
 
     @property
     def done(self) -> bool:
-        return self._rest >= _PATIENCE + _POLISH and self._steps >= _FEWEST
+        return self._polished >= _POLISH
 
     def advance(self, held_out: Array) -> None:
         """Take the weighted squared errors on the held-out measurements."""
-        self._steps += 1
         if not self.cooling:
-            self._rest += 1
+            self._polished += 1
             return
         # Model error swells some of them; the smallest follow the noise's exponential law.
         noise = np.sqrt(np.quantile(held_out, 0.25) / np.log(4 / 3)) if len(held_out) else 0.0
-        lowered = max(COOLING * self.threshold, self._multiple * float(noise), self._lowest)
-        self._rest = self._rest + 1 if lowered > 0.98 * self.threshold else 0
-        self.threshold = lowered
+        self.threshold = max(COOLING * self.threshold, self._multiple * float(noise), self._lowest)
+        self._past.append(self.threshold)
+        at_rest = len(self._past) >= _SOONEST and self.threshold > 0.95 * self._past[-6]
+        self.cooling = not (at_rest or self.threshold == self._lowest or len(self._past) >= _LATEST)
 
 
 def _mean_image(blocks: ThreadRunner, back: Array) -> Array:

@@ -82,7 +82,7 @@ class MRIBlock:
 
     def fits(self, coefficients: Array, basis: Array, negligible: float) -> FrameFits:
         """The frames in the data's units, without the remainder's `negligible` entries."""
-        kept = np.where(abs(self.remainder) > negligible, self.remainder, 0)
+        kept = np.where((abs(self.remainder) > negligible) & self.data.support, self.remainder, 0)
         residual = self.data.gradient(coefficients[self.span] @ basis + kept, self.weights)[1]
         return FrameFits(
             coefficients[self.span] * self.unit,

@@ -9,8 +9,10 @@ from .._jit import kernel
 
 #: Tiles solved side by side, so that the innermost loops are vector instructions.
 _LANES = 64
-SIDE = {1: 16, 2: 4, 3: 3}
-K = dict(sg=1.0, sv=0.3, img=0.2, st=4)
+#: The side of a tile by dimension: it holds about as many pixels as there are basis images.
+_SIDES = {1: 16, 2: 4, 3: 3}
+#: The priors on values, against those on edges: for the basis and for the remainder.
+_BASIS_VALUES, _REMAINDER_VALUES = 0.2, 0.3
 
 
 class Grid:
@@ -19,7 +21,7 @@ class Grid:
     def __init__(self, frame_shape: tuple[int, ...]) -> None:
         self.shape = tuple(n for n in frame_shape if n > 1) or (1,)
         d, self._pixels = len(self.shape), np.arange(prod(self.shape), dtype=np.int32)
-        self.side = SIDE.get(d, 2)
+        self.side = _SIDES.get(d, 2)
         self._strides = np.array([prod(self.shape[axis + 1 :]) for axis in range(d)])
         self._inside = np.indices(self.shape).reshape(d, -1) < np.array(self.shape)[:, None] - 1
         self._next = (self._pixels + self._inside * self._strides[:, None]).astype(np.int32)
@@ -37,8 +39,8 @@ class Grid:
         """What to subtract from `basis` in `tiles` to make its edges, or its values, low rank."""
         images = np.ascontiguousarray(basis, complex_type(basis.dtype))
         out, real = np.zeros_like(images), real_type(basis.dtype).type
-        gain = 1 / (K["st"] * len(self.shape)) if edges else 1
-        variance *= 1 if edges else K["img"]
+        gain = 1 / (3 * len(self.shape)) if edges else 1
+        variance *= 1 if edges else _BASIS_VALUES
         _tile_noise(images, tiles, self._next, edges, real(variance), real(gain), out)
         return out if np.iscomplexobj(basis) else out.real
 
@@ -46,7 +48,7 @@ class Grid:
         """Keep, in place, the edges and then the patches of each frame that stand out."""
         real = real_type(frames.dtype)
         parts = frames.view(real).reshape(*frames.shape, -1)
-        constants = np.array([K["sg"] * variance, K["sv"] * variance, 0.25], real)
+        constants = np.array([variance, _REMAINDER_VALUES * variance, 1 / 4], real)
         _shrink_frames(parts, self._strides, self._inside.astype(real), constants)
 
 
@@ -178,7 +180,8 @@ def _shrink_frames(frames: Array, strides: Array, inside: Array, constants: Arra
             for p in range(len(there)):
                 there[p] += spare[p] * inside[axis, p]
         for p in range(n):
-            energy[p] /= energy[p] + patch_variance
+            share = energy[p] / (energy[p] + patch_variance)
+            energy[p] = share if share > real(1e-6) else real(0)  # subnormal numbers are slow
         for c in range(parts):
             for p in range(n):
                 frame[p, c] = x[c, p] * energy[p]
