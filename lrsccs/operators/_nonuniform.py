@@ -129,8 +129,7 @@ def nufft(
         plans = [finufft.Plan(kind, shape, count, eps, 3 - 2 * kind, dtype.name, **options)]
 
     def apply(points: Array, values: Array) -> Array:
-        with _planner:  # recent versions plan their FFT when they get the points
-            plans[0].setpts(*np.ascontiguousarray(points.T, real_type(dtype)))
+        plans[0].setpts(*np.ascontiguousarray(points.T, real_type(dtype)))
         found = plans[0].execute(np.ascontiguousarray(values if count > 1 else values[0], dtype))
         return found if count > 1 else found[None]
 

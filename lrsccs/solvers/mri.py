@@ -91,11 +91,10 @@ def solve_mri(
             push = momentum(iteration)
             ahead = np.hstack([(1 + push) * B, -push * B_old]), np.vstack([U, U_old])
             residuals, errors, weights = zip(*blocks.each("descend", *ahead), strict=True)
-            if schedule.cooling:
-                held = np.concatenate(errors)
-                if len(held) and energy:
-                    holdout_error = float(np.sqrt(held.mean() * count / energy))
-            schedule.advance(np.concatenate(errors) * np.concatenate(weights))
+            held = np.concatenate(errors)
+            if schedule.cooling and len(held) and energy:
+                holdout_error = float(np.sqrt(held.mean() * count / energy))
+            schedule.advance(held * np.concatenate(weights))
             if not schedule.cooling:
                 blocks.each("use_all")
 

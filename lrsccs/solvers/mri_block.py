@@ -27,8 +27,9 @@ class MRIBlock:
         self.held = np.array([draw < holdout for draw in draws]) & (self.data.weights > 0)
         self.weights = self.data.weights * ~self.held
         self.held = np.flatnonzero(self.held)
-        self.remainder, self.ahead, self.target = np.zeros((3, q, n), self.data.dtype)
-        self.chunks = list(runs(q, 2**17 // n))
+        # `ahead` is the extrapolated remainder, and `target` what the factors should explain.
+        self.remainder, self.ahead, self.target, self.spare = np.zeros((4, q, n), self.data.dtype)
+        self.chunks = list(runs(q, 2**15 // n))
 
     def use_all(self) -> None:
         self.weights = self.data.weights
@@ -50,7 +51,8 @@ class MRIBlock:
         Returns the squared residual, and the squared errors and weights of what is held out.
         """
         np.matmul(coefficients[self.span], basis, out=self.target)
-        gradient, residual = self.data.gradient(self.target + self.ahead, self.weights)
+        frames = np.add(self.target, self.ahead, out=self.spare)
+        gradient, residual = self.data.gradient(frames, self.weights)
         self.target -= gradient
         errors = np.square(abs(residual.ravel()[self.held]), dtype=float)
         return squared_norms(residual).sum(), errors, self.data.weights.ravel()[self.held]
@@ -70,9 +72,10 @@ class MRIBlock:
 
     def shrink(self, coefficients: Array, basis: Array, variance: float, momentum: float) -> None:
         """Set the remainder to what stands out of the part that the factors leave."""
-        self.target -= coefficients[self.span] @ basis
+        np.matmul(coefficients[self.span], basis, out=self.spare)
         for at in self.chunks:
             found, ahead = self.target[at], self.ahead[at]
+            found -= self.spare[at]
             found += ahead
             self.grid.shrink_remainder(found, variance)
             np.subtract(found, self.remainder[at], out=ahead)
