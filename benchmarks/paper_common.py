@@ -56,9 +56,9 @@ def make_model(name: str, sparsity: int, **settings: Any) -> Any:
         return LSLinBaseline(sparsity=sparsity, **settings)
     if name == CONVEX:  # without noise, smaller penalties are only better
         return LSLinBaseline(1e-9, **settings | {"rank": None})
-    return AltGDminLPS(
-        sparsity=sparsity, solver="paper" if name == PAPER else "accelerated", **settings
-    )
+    if name == PAPER:  # the paper iterates until only rounding is left
+        return AltGDminLPS(sparsity=sparsity, solver="paper", tol=1e-15, **settings)
+    return AltGDminLPS(sparsity=sparsity, **settings)
 
 
 def gaussian_runs(

@@ -41,7 +41,7 @@ def measure(m: int, args: argparse.Namespace) -> dict[str, float]:
     for trial in range(args.trials):
         q = 60 if args.quick else 400
         problem = make_problem(q, m, 400, rank=common.RANK, operator="fourier", random_state=trial)
-        operators = FourierOperator(problem.operators.mask, real=args.real)  # type: ignore[attr-defined]
+        operators = FourierOperator(problem.operators.mask, real=args.real)
         for column, (name, settings) in COLUMNS.items():
             if name == common.ACCELERATED or trial < args.slow_trials:
                 model = common.make_model(name, 5, n_jobs=args.n_jobs, **settings)
