@@ -129,10 +129,10 @@ def bart(Y, operators, options):
                 grid[:, mask] = y[:count].reshape(len(maps), -1)
             write_cfl(folder / "kspace", kspace, (10, 3, 0, 1))
         else:
-            # BART gets the density compensation too, without which it converges slowly.
+            # BART gets the density weights too, which it applies to the k-space itself.
             weights = np.sqrt(operators.density_compensation()).reshape(q, len(maps), -1)
             points = np.pad(operators.trajectory * shape / (2 * np.pi), [(0, 0), (0, 0), (0, 1)])
-            write_cfl(folder / "kspace", Y.reshape(weights.shape) * weights, (10, 3, 1))
+            write_cfl(folder / "kspace", Y.reshape(weights.shape), (10, 3, 1))
             write_cfl(folder / "weights", weights[:, 0], (10, 1))
             write_cfl(folder / "points", points, (10, 1, 0))
             options += " -e -t points -p weights"
