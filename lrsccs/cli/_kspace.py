@@ -33,7 +33,7 @@ def reconstruct_kspace(args: Namespace) -> None:
     check_pictures(args.output, shape)
     check_memory(16 * n_slices * q * prod(shape), "Holding the images of all slices")
     truth = Truth(args.truth, q, (*shape, n_slices)) if args.truth else None
-    given = {name: getattr(args, name) for name in ("rank", "sparsity", "max_iter")}
+    given = {name: getattr(args, name) for name in ("rank", "smoothing", "max_iter")}
     model = AltGDminMRI(n_jobs=-1, verbose=int(on_terminal()), random_state=args.seed)
     model.set_params(**{name: value for name, value in given.items() if value is not None})
     slices = []

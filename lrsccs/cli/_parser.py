@@ -87,6 +87,12 @@ def _reconstruct(parser: ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="the array that holds k-space")
     add("--matrix", type=_matrix, metavar="SIZE", help="the shape of a frame, such as 128x128")
     add("--virtual-coils", type=_at_least(1), metavar="N", help="compress the coils to N")
+    add(
+        "--smoothing",
+        type=_checked(float, lambda w: 0 <= w < float("inf"), "a number of at least 0"),
+        metavar="W",
+        help="a factor on the MRI model's spatial prior (default: 1)",
+    )
 
 
 def _sequence(parser: ArgumentParser) -> None:

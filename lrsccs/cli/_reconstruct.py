@@ -19,13 +19,13 @@ from ._summary import Summary
 from ._terminal import frame_counter, on_terminal, report, size_of
 from ._truth import Truth
 
-_KSPACE = ("coil_maps", "mask", "trajectory", "units", "variable", "virtual_coils")
+_KSPACE = ("coil_maps", "mask", "trajectory", "units", "variable", "virtual_coils", "smoothing")
 _CLUSTER = ("workers", "scheduler")
 # What each kind of input is called, and the options that mean nothing for it.
 _KINDS = {
     "sketch": ("a sketch", (*_KSPACE, "axes", "matrix")),
     "problem": ("a file of Y and A", (*_KSPACE, *_CLUSTER)),
-    "kspace": ("k-space", (*_CLUSTER, "stream", "checkpoint")),
+    "kspace": ("k-space", (*_CLUSTER, "stream", "checkpoint", "sparsity")),
 }
 
 
@@ -85,7 +85,7 @@ def _check_arguments(args: Namespace) -> str:
 
 def _refuse(args: Namespace, options: Iterable[str], context: str) -> None:
     for option in options:
-        if getattr(args, option):
+        if (value := getattr(args, option)) is not None and value is not False:
             raise ValueError(f"--{option.replace('_', '-')} does not go with {context}. Remove it.")
 
 

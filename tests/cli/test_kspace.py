@@ -30,7 +30,9 @@ def test_slices_are_done_one_by_one(lrsccs, phantom, mask):
     truth = np.stack([phantom, 3 * phantom[:, ::-1]])
     np.save("k.npy", centred_fft(truth) * mask)
     np.save("slices.npy", np.moveaxis(truth, 0, -1))
-    done = lrsccs("reconstruct k.npy --axes stxy --rank 4 --truth slices.npy -o out.npy")
+    done = lrsccs(
+        "reconstruct k.npy --axes stxy --rank 4 --smoothing 0.5 --truth slices.npy -o out.npy"
+    )
     assert done.rows["slice 1"].startswith("rank 4")
     assert np.linalg.norm(np.load("out.npy") - truth) < 0.2 * np.linalg.norm(truth)
     assert float(done.rows["error"]) < 0.2
@@ -39,4 +41,5 @@ def test_slices_are_done_one_by_one(lrsccs, phantom, mask):
 def test_refusals(lrsccs, phantom):
     write_frames("k.cfl", centred_fft(phantom))
     assert "also an input" in lrsccs("reconstruct k -o k.cfl --force", 1).err
-    assert "--stream does not go with k-space" in lrsccs("reconstruct k --stream -o a.npy", 1).err
+    for option in ("--stream", "--sparsity 0"):
+        assert "does not go with k-space" in lrsccs(f"reconstruct k {option} -o a.npy", 1).err

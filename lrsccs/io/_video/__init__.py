@@ -12,5 +12,3 @@ __all__ = [
     "read_video",
     "write_video",
 ]
-
-MOVIE_SUFFIXES = VIDEO_SUFFIXES  # the same list; both names import
