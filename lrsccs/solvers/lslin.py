@@ -41,7 +41,7 @@ class DataTerm:
         #: True at measurements to leave out of the fit.
         self.hidden: Array | None = None
         # A few frames at a time, so that their A_k are still in the cache for the adjoint.
-        size = 2**19 // (n * operators.shape[1]) if operators._explicit else 2**17 // n
+        size = 2**20 // (n * operators.shape[1]) if operators._explicit else 2**17 // n
         pieces = runs(q, min(size, shares(q, threads)[0].stop))
         self._pieces = [(at, operators[at]) for at in pieces]
         self.residual = np.empty_like(self.Y)

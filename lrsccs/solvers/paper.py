@@ -38,8 +38,8 @@ def solve_paper(
 ) -> Solution:
     """Algorithm 1, or AltGDmin-LR if `sparsity` is 0.
 
-    The paper always runs `max_iter` iterations. This stops once U moves by less than `tol` and
-    the residual no longer falls, or the relative residual is below `tol`; 0 turns that off.
+    The paper always runs `max_iter` iterations. This stops once the relative residual is below
+    half of `tol`, or U moves by less and the residual no longer falls; 0 turns that off.
     """
     energy, count = runner.total("energy")
     cutoff = np.inf if sparsity else TRUNCATION * energy / count
@@ -51,7 +51,8 @@ def solve_paper(
     def snapshot() -> Solution:
         return Solution(U, FrameFits.join(runner.each("fits")), converged)
 
-    floor = max(tol, 4 * float(np.finfo(dtype).eps)) if tol else -1.0
+    # The error of the frames is about twice the residual, hence tol / 2.
+    floor = max(tol / 2, 4 * float(np.finfo(dtype).eps)) if tol else -1.0
     eta, residual = 0.0, np.inf
     for t in range(1, max_iter + 1):
         gradient, error = runner.total("minimize", U)  # lines 11 to 15
