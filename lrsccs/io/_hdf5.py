@@ -1,5 +1,7 @@
 """What the formats built on HDF5 share."""
 
+import mmap
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,10 +14,15 @@ from ._numpy import DEFLATE_LIMIT
 
 @contextmanager
 def open_hdf5(path: Path, kind: str) -> Iterator[Any]:
-    """The file, read-only and unlocked, as shared drives often cannot lock."""
+    """The file, read-only. Whatever goes wrong within the block is reported as damage to it."""
     h5py = require("h5py", "mri")
-    with parsing(path, kind), h5py.File(path, "r", locking=False) as file:
-        yield file
+    with parsing(path, kind):
+        try:
+            file = h5py.File(path, "r")
+        except BlockingIOError:
+            raise FormatError(f"Another program is writing {path}. Close it there first.") from None
+        with file:
+            yield file
 
 
 def members(group: Any) -> dict[str, Any]:
@@ -33,3 +40,24 @@ def check_dataset(path: Path, dataset: Any) -> None:
         held *= DEFLATE_LIMIT
     what = f"{dataset.name} of shape {dataset.shape}"
     check_claim(path, what, dataset.size * dataset.dtype.itemsize, held)
+
+
+def check_heaps(path: Path, file: Any) -> None:
+    """Walk the heaps that hold data of variable length: HDF5 loops for ever on a zeroed entry.
+
+    A download that was interrupted can leave just that.
+    """
+    if file.id.get_create_plist().get_sizes()[1] != 8:
+        return
+    with open(path, "rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        end = 0
+        while (start := data.find(b"GCOL\1\0\0\0", end)) >= 0:
+            at = start + 16
+            end = max(start + struct.unpack_from("<Q", data, start + 8)[0], at)
+            while at + 16 <= end:
+                index, size = struct.unpack_from("<H6xQ", data, at)
+                # Entry 0 is the free space, and its size includes its own header.
+                step = 16 + size + -size % 8 if index else size
+                if not 0 < step <= end - at:
+                    raise ValueError(f"the heap entry at byte {at} has size {size}")
+                at += step

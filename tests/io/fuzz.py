@@ -39,6 +39,8 @@ def damage(good, rng):
                 data[at - at % 4 : at - at % 4 + len(word)] = word
             case 5 | 6:
                 data[at : at + 1] = bytes([rng.choice([*range(20), *b"0123456789 -#\n"])])
+            case 7:
+                data[at : at + 8 * size] = bytes(len(data[at : at + 8 * size]))
             case _:
                 data[at : at + 1] = rng.bytes(1)
     return bytes(data)

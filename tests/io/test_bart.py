@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lrsccs import AltGDminMRI
 from lrsccs.io import read_frames, read_kspace, write_frames
 
 # A phantom that turns, cropped so that rows and columns cannot be mistaken for each other.
@@ -43,11 +44,15 @@ def test_slices(tmp_path, bart, misfit):
 def test_radial_kspace(tmp_path, bart, misfit):
     pytest.importorskip("finufft")
     bart(f"{PHANTOM} truth", *MAPS, "fmac truth square_maps coils")
-    bart("traj -r -G -x 32 -y 13 -t 4 t", "nufft t coils k")
+    bart("traj -r -G -x 32 -y 21 -t 4 t", "nufft t coils k")
     truth, options = read_frames(tmp_path / "truth"), {"trajectory": tmp_path / "t"}
     data = read_kspace(tmp_path / "k", coil_maps=tmp_path / "square_maps", **options).measurements()
     assert misfit(data, truth) < 0.01  # the accuracy of BART's own NUFFT
     assert misfit(data, truth.transpose(0, 2, 1)) > 0.05
+
+    write_frames(tmp_path / "ours.cfl", AltGDminMRI().fit(data).reconstruct().reshape(truth.shape))
+    bart("flip 1 truth flipped")
+    assert float(bart("nrmse truth ours")) < 0.25 < 0.4 < float(bart("nrmse flipped ours"))
 
     scan = read_kspace(tmp_path / "k", **options)
     assert scan.frame_shape == (32, 32)

@@ -99,6 +99,17 @@ def test_wrongly_named_files(tmp_path, sample, kind):
         wrong.unlink()
 
 
+def test_zeros_where_a_download_stopped(sample):
+    path = sample("h5-cartesian")
+    good = path.read_bytes()
+    start = good.index(b"GCOL") + 16
+    path.write_bytes(good[:start] + bytes(64) + good[start + 64 :])
+    # In a process of its own, because HDF5 cannot be interrupted if it does get to read this.
+    code = "import sys, lrsccs.io; lrsccs.io.read_kspace(sys.argv[1])"
+    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, timeout=60)
+    assert b"heap entry" in done.stderr
+
+
 def test_folders_are_not_files(tmp_path):
     (tmp_path / "a.mat").mkdir()
     with pytest.raises(IsADirectoryError, match="is a folder"):

@@ -206,6 +206,12 @@ def test_spokes_with_weights_and_frames_of_two_lengths(
     assert misfit(data, truth.frames[:2]) < 1e-4
 
 
+def test_a_file_that_is_open_elsewhere(tmp_path, save_ismrmrd):
+    path = save_ismrmrd(tmp_path / "a.h5", [{"data": np.ones((1, 8))}], (8, 1))
+    with h5py.File(path):
+        assert read_kspace(path).frame_shape == (8,)
+
+
 def test_headers_that_claim_too_much(tmp_path, save_ismrmrd):
     readouts = [{"data": np.ones((2, 8)), "line": 30000, "kspace_encode_step_2": 30000}]
     path = save_ismrmrd(tmp_path / "a.h5", readouts, (60000, 60000, 60000))

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import Array, runs
 from ..._memory import check_memory
 from .._checks import FormatError, parsing
-from .._hdf5 import check_dataset, members, open_hdf5
+from .._hdf5 import check_dataset, check_heaps, members, open_hdf5
 from .._stored import Stored
 from .ismrmrd_header import parse_encoding
 from .readouts import Grid, Readout, flagged, gather_off_grid
@@ -28,6 +28,7 @@ def open_ismrmrd(
     """Read the headers of all readouts, and the noise."""
     with open_hdf5(path, _KIND) as file:
         group = _find_group(path, file, variable)
+        check_heaps(path, file)
         table = _Table(path, group["data"])
         heads, xml = table.heads, np.ravel(group["xml"][:1])[0]
     is_noise = flagged(heads, _NOISE)
@@ -56,9 +57,9 @@ def open_ismrmrd(
     frames, series = _sort(path, heads["idx"][rows], axes, notes)
     q, sizes = int(frames.max()) + 1, {"s": int(series.max()) + 1}
     sizes |= {"t": q, "c": coils[0]}
-    source = Source(sizes, lambda _: Slice(np.empty(0)), "", "numpy", given, notes)
-    if (noise := np.flatnonzero(is_noise & has_coils)).size:
-        source.noise = np.concatenate([one.data for one in table.read(noise)], axis=1)
+    noise = frame_shape = None
+    if (noisy := np.flatnonzero(is_noise & has_coils)).size:
+        noise = np.concatenate([one.data for one in table.read(noisy)], axis=1)
     elif is_noise.any():
         notes.append("not whitened: the noise readouts have another number of coils")
 
@@ -85,7 +86,7 @@ def open_ismrmrd(
 
     else:
         dimensions = 0 if "trajectory" in given else 2 + (encoding.matrix[2] > 1)
-        source.frame_shape = encoding.recon_matrix[: 2 + (encoding.matrix[2] > 1)]
+        frame_shape = encoding.recon_matrix[: 2 + (encoding.matrix[2] > 1)]
         sizes["x"] = _samples_per_frame(path, heads[rows], series * q + frames, dimensions, notes)
 
         def read(index: int) -> Slice:
@@ -94,8 +95,7 @@ def open_ismrmrd(
                 path, table.read(rows[chosen]), frames[chosen], shape, dimensions
             )
 
-    source.read, source.axes = read, "".join(sizes)
-    return source
+    return Source(sizes, read, "".join(sizes), "numpy", given, notes, frame_shape, noise)
 
 
 class _Table:
@@ -108,7 +108,7 @@ class _Table:
         # Asking h5py for the field "head" alone reads the samples too, and never frees them.
         blocks = [dataset[at]["head"].copy() for at in runs(len(dataset), 256)]
         self.heads: Any = np.concatenate(blocks) if blocks else np.empty(0, dataset.dtype["head"])
-        found = {*dataset.dtype["head"].names, *dataset.dtype["head"]["idx"].names}
+        found = {*(self.heads.dtype.names or ()), *(self.heads.dtype["idx"].names or ())}
         if missing := {*Readout.FIELDS, *_COUNTERS} - found:
             raise ValueError(f"its readouts lack {sorted(missing)}")
 
