@@ -45,13 +45,13 @@ class Case:
 
 
 CASES = {
-    "pincat4": Case("Pincat.mat", "golden", 4, False, (0.003, 0.01, 0.003, 1)),
-    "pincat8": Case("Pincat.mat", "golden", 8, False, (0.002, 0.01, 0.001, 1)),
-    "pincat16": Case("Pincat.mat", "golden", 16, False, (0.001, 0.003, 0.001, 1)),
-    "radial": Case("small Pincat.mat", "radial", 6, True, (0.003, 0.01, 0.003, 1)),
-    "cartesian": Case("small Pincat.mat", "cartesian", 8, True, (0.003, 0.01, 0.003, 1)),
-    "phantom": Case("phantom", "golden", 8, True, (0.003, 0.01, 0.003, 1)),
-    "video": Case("highway.avi", "golden", 8, True, (0.003, 0.01, 0.003, 1)),
+    "pincat4": Case("Pincat.mat", "golden", 4, False, (0.004, 0.003, 0.001, 4)),
+    "pincat8": Case("Pincat.mat", "golden", 8, False, (0.002, 0.003, 0.0003, 4)),
+    "pincat16": Case("Pincat.mat", "golden", 16, False, (0.001, 0.003, 0.0003, 4)),
+    "radial": Case("small Pincat.mat", "radial", 6, True, (0.0017, 0.003, 0.001, 4)),
+    "cartesian": Case("small Pincat.mat", "cartesian", 8, True, (0.002, 0.003, 0.001, 4)),
+    "phantom": Case("phantom", "golden", 8, True, (0.004, 0.007, 0.003, 15)),
+    "video": Case("highway.avi", "golden", 8, True, (0.005, 0.012, 0.004, 1.5)),
 }
 
 
@@ -153,15 +153,19 @@ def timed(model, Y, operators):
 
 
 def sweep(run, start, quick, first=None):
-    """Runs at neighbouring weights, widened until the best is bracketed; and whether it is."""
+    """Runs at neighbouring weights, widened while the best is at an edge; and how that ended."""
     runs = {0: first or run(start)}
-    while len(runs) < (1 if quick else 6):
+    while not quick:
         best = min(runs, key=runs.get)
         missing = [i for i in (best - 1, best + 1) if i not in runs]
         if not missing:
+            return list(runs.values()), "yes"
+        if len(runs) > 2 and runs[best][0] > 0.99 * runs[2 * best - missing[0]][0]:
+            return list(runs.values()), "level to 1%"
+        if len(runs) == 6:
             break
         runs[missing[0]] = run(start * STEP ** missing[0])
-    return [runs[i] for i in sorted(runs)], min(runs) < min(runs, key=runs.get) < max(runs)
+    return list(runs.values()), "NO: at an edge"
 
 
 def compete(name, method, X, quick):
@@ -193,13 +197,13 @@ def compete(name, method, X, quick):
         if method == "ours":
             with warnings.catch_warnings(action="ignore"):
                 AltGDminMRI(max_iter=1).fit(Y[:2], operators[:2])  # load the compiled kernels
-            return [note(*timed(AltGDminMRI(random_state=0), Y, operators), "defaults")], True
+            return [note(*timed(AltGDminMRI(random_state=0), Y, operators), "defaults")], ""
         if method != "lslin":
             return sweep(pics, case.starts[method == "tv"], quick)
         runs, inside = sweep(lambda weight: lslin(weight, case.starts[3]), case.starts[2], quick)
         best = min(runs)
         more, also = sweep(lambda ratio: lslin(best[3], ratio), case.starts[3], quick, best)
-        return runs + [run for run in more if run is not best], inside and also
+        return runs + [run for run in more if run is not best], min(inside, also)  # the worse
 
 
 def report(frames, results):
@@ -211,8 +215,7 @@ def report(frames, results):
             if (name, method) in results:
                 runs, inside = results[name, method]
                 error, seconds, setting = min(runs)[:3]
-                edge = "" if method == "ours" else "yes" if inside else "NO: at an edge"
-                cells = f"`{setting}` | {len(runs)} | {edge} | {error:.5f} | {seconds:.1f}"
+                cells = f"`{setting}` | {len(runs)} | {inside} | {error:.5f} | {seconds:.1f}"
                 print(f"| {name} | {METHODS[method]} | {cells} |")
     print(
         "\n| case | frames | sampling | NMSE / best peer's | BART's best run's time / ours "

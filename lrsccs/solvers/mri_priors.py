@@ -39,6 +39,7 @@ class Grid:
         """What to subtract from `basis` in `tiles` to make its edges, or its values, low rank."""
         images = np.ascontiguousarray(basis, complex_type(basis.dtype))
         out, real = np.zeros_like(images), real_type(basis.dtype).type
+        # Longer than the safe step of 1 / 4d, but it still damps every frequency.
         gain = 1 / (3 * len(self.shape)) if edges else 1
         variance *= 1 if edges else _BASIS_VALUES
         _tile_noise(images, tiles, self._next, edges, real(variance), real(gain), out)
@@ -48,8 +49,8 @@ class Grid:
         """Keep, in place, the edges and then the patches of each frame that stand out."""
         real = real_type(frames.dtype)
         parts = frames.view(real).reshape(*frames.shape, -1)
-        constants = np.array([variance, _REMAINDER_VALUES * variance, 1 / 4], real)
-        _shrink_frames(parts, self._strides, self._inside.astype(real), constants)
+        variances = np.array([variance, _REMAINDER_VALUES * variance], real)
+        _shrink_frames(parts, self._strides, self._inside.astype(real), variances)
 
 
 @kernel
@@ -142,12 +143,12 @@ def _substitute(L: Array, z: Array) -> None:
 
 
 @kernel
-def _shrink_frames(frames: Array, strides: Array, inside: Array, constants: Array) -> None:
+def _shrink_frames(frames: Array, strides: Array, inside: Array, variances: Array) -> None:
     """`frames` is (q, n, parts): real, or real and imaginary."""
     _, n, parts = frames.shape
     real, d = frames.dtype.type, len(strides)
-    edge_variance, patch_variance = real(constants[0] * d), real(constants[1] * 3**d)
-    gain = real(constants[2] * edge_variance / d)
+    edge_variance, patch_variance = real(variances[0] * d), real(variances[1] * 3**d)
+    gain = real(edge_variance / (4 * d))  # the differences have a squared norm of 4d
     x, steps = np.empty((parts, n), frames.dtype), np.zeros((parts, d, n), frames.dtype)
     energy, spare = np.empty(n, frames.dtype), np.empty(n, frames.dtype)
     for frame in frames:
