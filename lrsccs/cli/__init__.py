@@ -4,6 +4,7 @@ import os
 import signal
 from collections.abc import Sequence
 from importlib import import_module
+from types import FrameType
 
 from ._parser import build_parser
 from ._terminal import complain, handling, plain_terminal
@@ -24,14 +25,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status: 0, 1 after an error, or 130 after Ctrl-C. Wrong usage exits with 2.
     """
-    # A batch system's SIGTERM is treated as Ctrl-C, which saves what can be saved.
-    with plain_terminal(), handling(signal.SIGTERM, signal.default_int_handler):
+    with plain_terminal(), handling(signal.SIGTERM, _as_ctrl_c):
         try:
             args = build_parser().parse_args(argv)
             # Imported only now: NumPy, scikit-learn and Numba would slow --help down.
             import_module(f"._{args.command}", __name__).run(args)
         except KeyboardInterrupt as interrupt:
-            complain(f"interrupted. {str(interrupt) or 'Nothing was written.'}")
+            complain(f"interrupted. {str(interrupt) or 'No output was written.'}")
             return 130
         except Exception as error:
             if os.environ.get("LRSCCS_TRACEBACK"):
@@ -39,6 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             complain(f"error: {_explain(error)}")
             return 1
     return 0
+
+
+def _as_ctrl_c(number: int, frame: FrameType | None) -> None:
+    """Pass a batch system's SIGTERM to whoever takes Ctrl-C, so that a fit saves its result."""
+    handler = signal.getsignal(signal.SIGINT)
+    (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
 
 
 def _explain(error: Exception) -> str:

@@ -1,0 +1,89 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+
+from lrsccs.cli._separate import foreground_mask
+from lrsccs.io import VideoReader, read_video, write_video
+
+pytest.importorskip("av")
+
+
+def scene(q=70, colour=False, dtype=np.uint8):
+    """A square that crosses a textured, slightly noisy background of odd size."""
+    rng = np.random.default_rng(0)
+    background = rng.uniform(0.3, 0.6, (37, 51, 3) if colour else (37, 51))
+    frames = background + rng.normal(0, 0.004, (q, *background.shape))
+    mask = np.zeros((q, 37, 51), bool)
+    for k in range(q):
+        mask[k, 5 * k % 27 :, 3 * k % 41 :][:10, :10] = True
+    frames[mask] = (0.95, 0.05, 0.5) if colour else 0.95
+    top = np.iinfo(dtype).max
+    return (frames * top).astype(dtype), background * top, mask
+
+
+def f_measure(found, mask):
+    return 2 * (found & mask).sum() / (found.sum() + mask.sum())
+
+
+@pytest.mark.parametrize(
+    ("colour", "dtype", "options"),
+    [(False, np.uint8, "--format mkv"), (True, np.uint8, "--format mkv"), (False, np.uint16, "")],
+)
+def test_the_three_videos(lrsccs, colour, dtype, options):
+    frames, background, mask = scene(colour=colour, dtype=dtype)
+    write_video("in.mkv", frames, fps=12)
+    lrsccs(f"separate in.mkv --batch 20 -o out {options} {'--colour' * colour}")
+    found = read_video("out/mask.mkv") == 255
+    assert f_measure(found, mask) > 0.9
+    difference = read_video("out/background.mkv", colour=colour) - background
+    assert np.abs(difference[mask]).mean() < 0.02 * np.iinfo(dtype).max
+    frames[~found] = 0
+    assert np.array_equal(read_video("out/foreground.mkv", colour=colour), frames)
+    assert VideoReader("out/background.mkv").fps == 12
+
+
+def test_a_folder_of_images(lrsccs):
+    frames, _, mask = scene(30)
+    os.mkdir("in")
+    for k, frame in enumerate(frames):
+        Image.fromarray(frame).save(f"in/img{k}.png")
+    lrsccs("separate in -o out")
+    names = ["background.mp4", "foreground.mp4", "mask.mp4", "preview.png"]
+    assert sorted(os.listdir("out")) == names
+    assert f_measure(read_video("out/mask.mp4") > 127, mask) > 0.9
+    assert "--force" in lrsccs("separate in -o out", 1).err
+
+
+@pytest.mark.parametrize(("q", "gain"), [(1, 1), (21, 1), (21, 0)])
+def test_a_still_video_is_all_background(lrsccs, q, gain):
+    frames = np.repeat(scene(1)[0] * gain, q, axis=0)
+    write_video("in.mkv", frames)
+    lrsccs("separate in.mkv --format mkv --batch 10 -o out")
+    assert np.array_equal(read_video("out/background.mkv"), frames)
+    assert not read_video("out/mask.mkv").any()
+
+
+def test_a_cut_off_video_gives_what_it_has(lrsccs):
+    write_video("in.avi", scene()[0])
+    content = Path("in.avi").read_bytes()
+    Path("in.avi").write_bytes(content[: len(content) // 2])
+    assert "warning: in.avi is cut off" in lrsccs("separate in.avi -o out").err
+    assert 25 < len(read_video("out/mask.mp4")) < 36
+
+
+def test_a_failure_halfway_leaves_nothing(lrsccs):
+    frames = scene()[0].astype(np.float32)
+    frames[65] = np.inf
+    np.save("in.npy", frames)
+    assert "frame 65" in lrsccs("separate in.npy --batch 20 -o out", 1).err
+    assert os.listdir() == ["in.npy"]
+
+
+def test_the_clean_up_is_a_median_filter():
+    found = np.random.default_rng(0).random((3, 9, 14)) < 0.5
+    expected = ndimage.median_filter(found.view(np.uint8), (1, 5, 5), mode="nearest")
+    assert np.array_equal(foreground_mask(found * -2.5), expected)
