@@ -150,6 +150,25 @@ class Measurements:
     def __repr__(self) -> str:
         return f"Measurements({self.Y.dtype} {self.shape}, {self.operators!r})"
 
+    def __array__(self, *args: Any, **kwargs: Any) -> Array:
+        raise TypeError(
+            "Measurements are not an array of features. Pass them to an estimator of lrsccs, such "
+            "as AltGDminLPS, first; the bare numbers are in .Y."
+        )
+
+    def _joined(self, later: list[Measurements]) -> Measurements | None:
+        """A copy that goes on with the frames of `later`, if their operators can be joined."""
+        if any(type(part.operators) is not type(self.operators) for part in later):
+            return None
+        operators = self.operators._join([part.operators for part in later])
+        if operators is None:
+            return None
+        m, whole = operators.shape[1], object.__new__(Measurements)
+        rows = [part.Y[:, :m] for part in (self, *later)]
+        whole.Y = np.concatenate([np.pad(Y, ((0, 0), (0, m - Y.shape[1]))) for Y in rows])
+        whole.operators = operators
+        return whole
+
     def _measurement_type(self) -> np.dtype:
         """The precision of Y, complex if Y or the operators are."""
         return (complex_type if self.operators._is_complex() else float_type)(self.Y.dtype)

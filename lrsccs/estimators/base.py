@@ -11,10 +11,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array, as_floats
+from .._files import PathLike
 from .._measurements import Measurements
 from ..operators._base import frame_index
-from ..solvers.monitor import Monitor
+from ..solvers.encode import encode, held_out
+from ..solvers.monitor import Interrupted, Monitor
 from ..solvers.solution import FrameFits, Solution
+from .persistence import save_model
 from .validation import as_measurements
 from .verdict import warn_about
 
@@ -35,15 +38,15 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     def _encode(self, data: Measurements) -> FrameFits:
         """Fit new frames on `components_`."""
-        from ..solvers.encode import encode
-
-        return encode(data, self.components_, self._sparsity_bound(), self.n_jobs)
+        return encode(
+            data, self.components_, self._sparsity_bound(), self.n_jobs, self.entry_noise_
+        )
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
         """Squared error and energy of measurements predicted from the rest of their frame."""
-        from ..solvers.encode import held_out
-
-        return held_out(data, self.components_, self._sparsity_bound(), self.n_jobs)
+        return held_out(
+            data, self.components_, self._sparsity_bound(), self.n_jobs, self.entry_noise_
+        )
 
     def fit(
         self, Y: Any, operators: Any = None, *, callback: Callable[[Self], Any] | None = None
@@ -212,6 +215,39 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         error, energy = self._held_out(self._read(Y, operators))
         return 1 - error / energy if energy else float(error == 0)
 
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the fitted model, without pickle, for `load_model` to read.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, an ``.npz`` archive.
+        overwrite : bool, default=False
+            Replace it if it exists.
+        """
+        check_is_fitted(self)
+        save_model(self, path, overwrite)
+
+    @property
+    def coefficients_(self) -> Array:
+        """The b_k, of shape (q, rank_)."""
+        return self._gathered().coefficients
+
+    @property
+    def sparse_(self) -> sparse.csr_array:
+        """The s_k, of shape (q, n)."""
+        return self._gathered().sparse
+
+    @property
+    def residuals_(self) -> Array:
+        """‖y_k − A_k x_k‖ / ‖y_k‖, of shape (q,)."""
+        return self._gathered().residuals
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.__sklearn_is_fitted__():
+            self._gathered()
+        return super().__getstate__()
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -244,9 +280,12 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
         monitor = Monitor(self.verbose, type(self).__name__, observe if callback else None)
         try:
-            solution = solve(data, monitor)
-        finally:
-            monitor.close()
+            with monitor.deferring_interrupts():
+                solution = solve(data, monitor)
+                monitor.stop_if_interrupted(lambda: solution)
+        except Interrupted as interruption:
+            self._store(interruption.solution, monitor)
+            raise KeyboardInterrupt from None
         self._store(solution, monitor)
         warn_about(solution, self.n_iter_)
         return self
@@ -254,11 +293,10 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _store(self, solution: Solution, monitor: Monitor) -> None:
         self.components_ = solution.basis
         self.rank_ = len(solution.basis)
-        self.coefficients_ = solution.frames.coefficients
-        self.sparse_ = solution.frames.sparse
-        self.residuals_ = solution.frames.residuals
+        self._fits = solution.frames
         self.holdout_error_ = solution.holdout_error
         self.unrecovered_frames_ = solution.unrecovered
+        self.entry_noise_ = solution.entry_noise
         self.converged_ = solution.converged
         self.history_ = monitor.history()
         self.n_iter_ = len(monitor.rows)
@@ -266,9 +304,19 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _select(self, frames: Any) -> tuple[Array, sparse.csr_array]:
         check_is_fitted(self)
         if frames is None:
-            return self.coefficients_, self.sparse_
-        chosen = frame_index(frames, len(self.coefficients_))
-        return self.coefficients_[chosen], self.sparse_[chosen]
+            fits = self._gathered()
+        elif isinstance(self._fits, FrameFits):
+            fits = self._fits.take(frame_index(frames, len(self._fits.residuals)))
+        else:
+            fits = FrameFits.fetch(self._fits, frame_index(frames, sum(self._fits.sizes)))
+        return fits.coefficients, fits.sparse
+
+    def _gathered(self) -> FrameFits:
+        """The fits of all frames. After a distributed fit, the first call fetches them."""
+        check_is_fitted(self)
+        if not isinstance(self._fits, FrameFits):
+            self._fits = FrameFits.fetch(self._fits, slice(None))
+        return self._fits
 
     def _compose(self, coefficients: Array, outliers: sparse.csr_array) -> Array:
         X = coefficients @ self.components_

@@ -202,6 +202,10 @@ class MeasurementOperator:
     def _take(self, frames: slice | Array) -> MeasurementOperator:
         return FrameSubset(self, np.arange(len(self))[frames])
 
+    def _join(self, later: list[Any]) -> MeasurementOperator | None:
+        """A copy that goes on with the frames of `later`, of this class; None if that is hard."""
+        return None
+
     def _is_complex(self) -> bool:
         """Whether real frames give complex measurements."""
         return np.iscomplexobj(self[:1]._forward(np.ones((1, self.shape[2]))))
@@ -226,9 +230,12 @@ class MeasurementOperator:
         """T and P_k with A_k = P_k T, T an isometry. Solvers keep the basis transformed by T."""
         return Transform(), self
 
-    def _diagonal(self, dtype: np.dtype) -> Array | None:
-        """The diagonal of Σ_k A_kᴴ A_k, if it is cheap to find."""
-        return None
+    def _add_diagonal(self, weights: Array, total: Array) -> bool:
+        """Add the diagonal of Σ_k w_k A_kᴴ A_k to `total`; False if it is not cheap to find."""
+        return False
+
+    def _adjoint_into(self, Y: Array, out: Array) -> None:
+        out[:] = self._adjoint(Y)
 
     def _without_padding(self, Y: Array) -> Array:
         counts, m = self.counts, self.shape[1]

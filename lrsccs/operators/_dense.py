@@ -100,6 +100,14 @@ class DenseOperator(Explicit):
             part._frames = np.arange(len(part))
         return part
 
+    def _join(self, later: list[Self]) -> "DenseOperator":
+        matrices = [
+            part._A[k, :count]
+            for part in (self, *later)
+            for k, count in zip(part._frames, part.counts, strict=True)
+        ]
+        return DenseOperator(matrices, frame_shape=self.frame_shape)
+
     def _is_complex(self) -> bool:
         return self._A.dtype.kind == "c"
 

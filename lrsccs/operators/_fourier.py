@@ -1,6 +1,6 @@
 """Samples of the centred DFT on a grid."""
 
-from typing import cast
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,6 +84,11 @@ class FourierOperator(Masked):
                 images = (images.reshape(-1, *maps.shape) * maps.conj()).sum(axis=1)
             out[piece] = images.real if self.real else images
         return out
+
+    def _join(self, later: list[Self]) -> Self | None:
+        ours, *theirs = cast(list[Any], [part.coil_maps for part in (self, *later)])
+        alike = all(np.array_equal(ours, maps) for maps in theirs)
+        return super()._join(later) if alike and all(p.real == self.real for p in later) else None
 
     def _maps(self, dtype: np.dtype) -> Array | None:
         if self.coil_maps is None:

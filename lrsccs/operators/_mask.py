@@ -32,6 +32,17 @@ class Masked(MeasurementOperator):
         part.shape = (len(part.mask), *self.shape[1:])
         return part
 
+    def _join(self, later: list[Self]) -> Self | None:
+        whole = copy.copy(self)
+        whole.mask = np.concatenate([part.mask for part in (self, *later)])
+        whole.counts = np.concatenate([part.counts for part in (self, *later)])
+        whole.shape = (
+            len(whole.mask),
+            max(part.shape[1] for part in (self, *later)),
+            self.shape[2],
+        )
+        return whole
+
     def _pieces(self) -> list[slice]:
         """Runs of frames small enough that their temporary copies stay in the cache."""
         return list(runs(len(self), 2**18 // (self._channels * self.shape[2])))
@@ -102,4 +113,8 @@ class IdentityOperator(MeasurementOperator):
 
     def _take(self, frames: slice | Array) -> "IdentityOperator":
         q = len(range(len(self))[frames] if isinstance(frames, slice) else frames)
+        return IdentityOperator(q, self.shape[2], frame_shape=self.frame_shape)
+
+    def _join(self, later: list[Self]) -> "IdentityOperator":
+        q = sum(map(len, (self, *later)))
         return IdentityOperator(q, self.shape[2], frame_shape=self.frame_shape)

@@ -27,15 +27,19 @@ class Gather(MeasurementOperator):
 
     def _adjoint(self, Y: Array) -> Array:
         out = np.empty((len(Y), self.shape[2]), Y.dtype)
-        _scatter_rows(np.ascontiguousarray(Y), self._indices, self.counts, out)
+        self._adjoint_into(Y, out)
         return out
+
+    def _adjoint_into(self, Y: Array, out: Array) -> None:
+        _scatter_rows(np.ascontiguousarray(Y), self._indices, self.counts, out)
 
     def _take(self, frames: slice | Array) -> "Gather":
         indices = np.ascontiguousarray(self._indices[frames])
         return Gather(indices, np.ascontiguousarray(self.counts[frames]), self.shape[2])
 
-    def _diagonal(self, dtype: np.dtype) -> Array:
-        return self._adjoint(np.ones(self.shape[:2], np.float32)).sum(axis=0)
+    def _add_diagonal(self, weights: Array, total: Array) -> bool:
+        _tally(weights, self._indices, self.counts, total)
+        return True
 
 
 class Transformed(MeasurementOperator):
@@ -94,3 +98,11 @@ def _scatter_rows(Y: Array, indices: Array, counts: Array, out: Array) -> None:
         row[:] = 0
         for j in range(counts[k]):
             row[np.uint32(places[j])] = y[j]
+
+
+@kernel
+def _tally(weights: Array, indices: Array, counts: Array, out: Array) -> None:
+    for k in range(len(weights)):
+        weight, places = weights[k], indices[k]
+        for j in range(counts[k]):
+            out[np.uint32(places[j])] += weight

@@ -1,1 +1,5 @@
-"""Where blocks of frames run."""
+"""Where blocks of frames run: on threads, or on Dask workers."""
+
+from ._distributed import DistributedMeasurements
+
+__all__ = ["DistributedMeasurements"]

@@ -11,6 +11,17 @@ from .._measurements import Measurements
 BlockFactory = Callable[[Measurements, int], Any]
 
 
+class Remote(Protocol):
+    """One result for each block, left where the block lives."""
+
+    #: The number of frames in each block.
+    sizes: list[int]
+
+    def apply(self, function: Callable[..., Any], arguments: dict[int, tuple]) -> list[Any]:
+        """Fetch ``function(result, *arguments[i])`` from each block i that is listed."""
+        ...
+
+
 class Runner(Protocol):
     """Holds blocks of frames, wherever they live, and calls a method on all of them."""
 
@@ -26,6 +37,10 @@ class Runner(Protocol):
         """The sum of what the blocks return."""
         ...
 
+    def keep(self, method: str, *args: Any) -> list[Any] | Remote:
+        """As `each`, but results on other machines stay there."""
+        ...
+
 
 def add_up(parts: Sequence[Any]) -> Any:
     """Add numbers and arrays, and tuples and dataclasses of them field by field."""
@@ -34,7 +49,7 @@ def add_up(parts: Sequence[Any]) -> Any:
         return None
     if isinstance(first, tuple):
         return tuple(add_up(column) for column in zip(*parts, strict=True))
-    if is_dataclass(first) and not isinstance(first, type):
+    if is_dataclass(first) and not isinstance(first, type) and not hasattr(first, "__add__"):
         names = [field.name for field in fields(first)]
         return replace(first, **{name: add_up([getattr(p, name) for p in parts]) for name in names})
     return reduce(lambda a, b: a + b, parts)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import ExitStack
+from itertools import pairwise
 from queue import Empty, SimpleQueue
 from typing import Any, Self
 
@@ -73,19 +74,24 @@ def _run(future: Future, function: Callable[[Any], Any], item: Any) -> None:
 
 
 class ThreadRunner:
-    """A `Runner` in this process, with one block for each thread."""
+    """A `Runner` in this process, with one block for each thread, or for each part if more."""
 
     def __init__(
-        self, data: Measurements, factory: BlockFactory, n_jobs: int | None, first: int = 0
+        self, data: Measurements | list[Measurements], factory: BlockFactory, n_jobs: int | None
     ) -> None:
-        self._threads = Threads(n_jobs)
-        edges = np.linspace(0, len(data), min(self._threads.count, len(data)) + 1).astype(int)
-        self._spans = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
-        self._make = lambda span: factory(data[span[0] : span[1]], first + span[0])
+        self._threads, self._make = Threads(n_jobs), lambda share: factory(*share)
+        parts = data if isinstance(data, list) else [data]
+        total, first = sum(map(len, parts)), 0
+        self._shares: list[tuple[Measurements, int]] = []
+        for part in parts:
+            count = min(-(-self._threads.count * len(part) // total), len(part))
+            edges = np.linspace(0, len(part), count + 1).astype(int).tolist()
+            self._shares += [(part[a:b], first + a) for a, b in pairwise(edges)]
+            first += len(part)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            self.blocks = stack.enter_context(self._threads).map(self._make, self._spans)
+            self.blocks = stack.enter_context(self._threads).map(self._make, self._shares)
             stack.pop_all()
         return self
 
@@ -97,3 +103,5 @@ class ThreadRunner:
 
     def total(self, method: str, *args: Any) -> Any:
         return add_up(self.each(method, *args))
+
+    keep = each

@@ -1,0 +1,185 @@
+"""What AltGDminLPS and AltGDminLR share: from parameters to a solver."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+from .._arrays import as_seed, check_count
+from .._files import PathLike
+from .._measurements import Measurements
+from ..parallel import DistributedMeasurements
+from ..parallel._distributed import WorkerLost
+from ..parallel._runner import Runner, add_up
+from ..parallel._threads import ThreadRunner
+from ..parallel._workers import WorkerRunner
+from ..solvers.accelerated import Accelerated
+from ..solvers.monitor import Monitor
+from ..solvers.paper import PaperBlock, solve_paper
+from ..solvers.solution import Solution
+from ..solvers.stream import Stream
+from ..solvers.task import Layout, Task
+from .base import FactoredEstimator
+from .checkpoint import Checkpoint
+from .validation import check_choice, check_model_size, check_number, check_optional_count
+
+#: A shard that brings down this many workers is not tried again.
+_MOST_LOSSES = 3
+
+
+class AltGDmin(FactoredEstimator):
+    """A subclass stores the parameters and defines `_sparsity_bound`."""
+
+    rank: int | None
+    energy_threshold: float | None
+    solver: str
+    max_iter: int
+    tol: float | None
+    forgetting: float | None
+    random_state: Any
+
+    def fit(
+        self,
+        Y: Any,
+        operators: Any = None,
+        *,
+        callback: Callable[[Self], Any] | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> Self:
+        """Recover the frames from their measurements.
+
+        Ctrl-C ends the fit after the current iteration: the estimator keeps that result, and
+        `KeyboardInterrupt` is raised.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q, m), Measurements or DistributedMeasurements
+            One row of measurements for each frame.
+        operators : MeasurementOperator, array-like of shape (q, m, n), list, or None
+            The A_k, in any form that `Measurements` takes. None says that `Y` holds the frames
+            themselves, with NaN where they were not observed. It is ignored if it is a vector
+            of labels or if `Y` brings its own.
+        callback : callable, optional
+            Called after each iteration with this estimator, fitted as far as it has come.
+        checkpoint : str or path-like, optional
+            A file to which progress is written every few seconds and when the fit ends, however
+            it ends. If it exists, the fit resumes from it.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        vars(self).pop("_stream", None)
+        if isinstance(Y, DistributedMeasurements):
+            return self._fit(Y, partial(self._solve_on_workers, path=checkpoint), callback)
+        data = self._read(Y, operators, reset=True)
+        return self._fit(data, partial(self._solve, path=checkpoint), callback)
+
+    def partial_fit(self, Y: Any, operators: Any = None) -> Self:
+        """Recover the next frames of a stream, and follow the subspace as it changes.
+
+        Memory does not grow with the length of the stream. Afterwards `reconstruct`, `decompose`
+        and the attributes of frames describe this batch alone. It uses the accelerated solver.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q_new, m), or Measurements
+            The measurements of a batch; for a single frame, one row.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+
+        Returns
+        -------
+        self
+            The updated estimator.
+        """
+        is_fitted = self.__sklearn_is_fitted__()
+        data = self._read(Y, operators, reset=not is_fitted)
+        forgetting = self.forgetting
+        if forgetting is not None:
+            forgetting = check_number(forgetting, "forgetting", 0.5, 1 - 1e-6)
+        layout = Layout.of(data)
+        # The rank may exceed the size of one batch.
+        task = replace(self._task(replace(layout, q=max(layout.q, layout.n))), layout=layout)
+        if "_stream" not in vars(self):
+            self._stream = Stream(self._as_solution() if is_fitted else None)
+        stream = self._stream
+        return self._fit(
+            data,
+            lambda _, monitor: stream.update(data, task, forgetting, self.n_jobs, monitor),
+            None,
+        )
+
+    def _as_solution(self) -> Solution:
+        return Solution(
+            self.components_,
+            self._gathered(),
+            converged=True,
+            holdout_error=self.holdout_error_,
+            entry_noise=self.entry_noise_,
+        )
+
+    def _task(self, layout: Layout) -> Task:
+        check_choice(self.solver, "solver", ("accelerated", "paper"))
+        threshold = self.energy_threshold
+        task = Task(
+            layout,
+            bound=self._sparsity_bound(),
+            rank=check_optional_count(self.rank, "rank"),
+            energy_threshold=threshold and check_number(threshold, "energy_threshold", 0, 1),
+            max_iter=check_count(self.max_iter, "max_iter"),
+            tol=None if self.tol is None else check_number(self.tol, "tol", 0, 1),
+            seed=0 if self.random_state is None else as_seed(self.random_state),
+        )
+        check_model_size(task.rank, task.bound, layout.q, layout.m, layout.n)
+        return task
+
+    def _solve(
+        self, data: Measurements, monitor: Monitor, path: PathLike | None = None
+    ) -> Solution:
+        task = self._task(Layout.of(data))
+        if self.solver == "accelerated":
+            runner = ThreadRunner(data, task.factory, self.n_jobs)
+            return _accelerated(runner, task, monitor, Checkpoint(path, task.layout))
+        if path is not None:
+            raise ValueError('Checkpoints need solver="accelerated". Leave out one or the other.')
+        with ThreadRunner(data, PaperBlock, self.n_jobs) as runner:
+            return solve_paper(
+                runner,
+                shape=data.operators.shape,
+                dtype=task.layout.dtype,
+                rank=task.rank,
+                energy_threshold=task.energy_threshold or 0.65,
+                sparsity=max(data.shape[1] // 16, 1) if task.bound is None else task.bound,
+                max_iter=task.max_iter,
+                tol=task.tolerance,
+                seed=task.seed,
+                monitor=monitor,
+            )
+
+    def _solve_on_workers(
+        self, data: DistributedMeasurements, monitor: Monitor, path: PathLike | None
+    ) -> Solution:
+        if self.solver == "paper":
+            raise ValueError('DistributedMeasurements need solver="accelerated".')
+        shards = data._locate()
+        layout = add_up(shards.apply(Layout.of, dict.fromkeys(range(len(shards.sizes)), ())))
+        vars(self).pop("feature_names_in_", None)
+        self.n_features_in_, self.frame_shape_ = layout.n, layout.frame_shape
+        task, checkpoint = self._task(layout), Checkpoint(path, layout)
+        for _ in range(_MOST_LOSSES):
+            try:
+                return _accelerated(WorkerRunner(shards, task.factory), task, monitor, checkpoint)
+            except WorkerLost:
+                shards = data._locate()
+        return _accelerated(WorkerRunner(shards, task.factory), task, monitor, checkpoint)
+
+
+def _accelerated(runner: Runner, task: Task, monitor: Monitor, checkpoint: Checkpoint) -> Solution:
+    try:
+        with runner:
+            loop = Accelerated(runner, task, monitor, checkpoint.entry_noise)
+            return loop.run(loop.start(checkpoint.basis), lambda: checkpoint.note(loop.frames))
+    finally:
+        checkpoint.write()

@@ -1,0 +1,37 @@
+"""The versioned, pickle-free archive in which models and checkpoints are stored."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._files import PathLike, atomic
+from ..io._numpy import read_npz
+
+_VERSION = 1
+
+
+def write_archive(
+    path: PathLike, kind: str, facts: dict[str, Any], arrays: dict[str, Array], overwrite: bool
+) -> None:
+    """An .npz of `arrays`, with `facts` as JSON in the entry ``lrsccs_<kind>``."""
+    text = json.dumps({"format_version": _VERSION, **facts}, default=lambda value: value.item())
+    entries: dict[str, Any] = {f"lrsccs_{kind}": np.frombuffer(text.encode(), np.uint8), **arrays}
+    with atomic(path, overwrite) as partial, open(partial, "wb") as file:
+        np.savez(file, **entries)
+
+
+def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """What `write_archive` stored."""
+    arrays = read_npz(path)
+    try:
+        facts = json.loads(arrays.pop(f"lrsccs_{kind}").tobytes())
+        version = facts.pop("format_version")
+    except (KeyError, ValueError, TypeError, AttributeError):
+        raise ValueError(f"{path} is not a {kind} that lrsccs wrote. Check the path.") from None
+    if version != _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this lrsccs reads {_VERSION}. Upgrade it."
+        )
+    return facts, arrays

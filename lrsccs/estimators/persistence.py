@@ -1,0 +1,78 @@
+"""Saving and loading fitted models."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+from .._files import PathLike
+from ..solvers.solution import FrameFits
+from .archive import read_archive, write_archive
+
+_CLASSES = ("AltGDminLPS", "AltGDminLR", "AltGDminMRI", "LSLinBaseline")
+
+
+def save_model(model: Any, path: PathLike, overwrite: bool) -> None:
+    """Store the parameters, and every attribute whose name ends in an underscore."""
+    if type(model).__name__ not in _CLASSES:
+        raise TypeError(f"Only {_CLASSES} can be saved this way. Use pickle for a subclass.")
+    parameters = model.get_params()
+    if not isinstance(parameters["random_state"], int | np.integer):
+        parameters["random_state"] = None
+    outliers, values = model.sparse_, {}
+    arrays = {f"history.{name}": column for name, column in model.history_.items()}
+    arrays |= {"frames.coefficients": model.coefficients_, "frames.residuals": model.residuals_}
+    arrays |= {f"frames.{part}": getattr(outliers, part) for part in ("data", "indices", "indptr")}
+    for name, value in vars(model).items():
+        if name.endswith("_") and name != "history_":
+            is_array = isinstance(value, np.ndarray)
+            if is_array and value.dtype != object:
+                arrays[name] = value
+            else:
+                values[name] = value.tolist() if is_array else value
+    facts = {"class": type(model).__name__, "parameters": parameters, "attributes": values}
+    write_archive(path, "model", facts, arrays, overwrite)
+
+
+def load_model(path: PathLike) -> Any:
+    """Read a model that its `save` method wrote. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    estimator
+        The fitted model.
+    """
+    facts, arrays = read_archive(path, "model")
+    try:
+        return _rebuild(facts, arrays)
+    except (KeyError, ValueError, TypeError, AttributeError, IndexError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Save the model again.") from None
+
+
+def _rebuild(facts: dict[str, Any], arrays: dict[str, Array]) -> Any:
+    if facts["class"] not in _CLASSES:
+        raise ValueError(f"unknown class {facts['class']}")
+    model = getattr(import_module("lrsccs"), facts["class"])(**facts["parameters"])
+    for name, value in (facts["attributes"] | arrays).items():
+        if name == "feature_names_in_":
+            model.feature_names_in_ = np.array(value, dtype=object)
+        elif name.endswith("_") and not name.startswith("_"):
+            setattr(model, name, tuple(value) if isinstance(value, list) else value)
+    history = [name for name in arrays if name.startswith("history.")]
+    model.history_ = {name.removeprefix("history."): arrays[name] for name in history}
+
+    B, (r, n) = arrays["frames.coefficients"], model.components_.shape
+    parts = tuple(arrays[f"frames.{part}"] for part in ("data", "indices", "indptr"))
+    outliers = sparse.csr_array(parts, (len(B), n))
+    outliers.check_format(full_check=True)
+    if (B.shape[1], model.rank_, model.n_features_in_, np.prod(model.frame_shape_)) != (r, r, n, n):
+        raise ValueError("the shapes do not match")
+    model._fits = FrameFits(B, outliers, arrays["frames.residuals"])
+    return model

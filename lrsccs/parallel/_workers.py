@@ -1,0 +1,46 @@
+"""Blocks of frames on Dask workers."""
+
+from itertools import accumulate
+from typing import Any, Self
+
+from .._measurements import Measurements
+from ._blas import serial_blas
+from ._distributed import Placed
+from ._runner import BlockFactory, add_up
+
+
+class WorkerRunner:
+    """A `Runner` with one block for each shard, on the worker that holds the shard."""
+
+    def __init__(self, shards: Placed, factory: BlockFactory) -> None:
+        self._shards, self._factory = shards, factory
+
+    def __enter__(self) -> Self:
+        firsts = [0, *accumulate(self._shards.sizes[:-1])]
+        arguments = {i: (self._factory, first) for i, first in enumerate(firsts)}
+        self._blocks = self._shards.derive(_make, arguments)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        del self._blocks  # Dask frees what no future refers to
+
+    def each(self, method: str, *args: Any) -> list[Any]:
+        return self._blocks.apply(_call, self._to_all(method, args))
+
+    def total(self, method: str, *args: Any) -> Any:
+        return add_up(self.each(method, *args))
+
+    def keep(self, method: str, *args: Any) -> Placed:
+        return self._blocks.derive(_call, self._to_all(method, args))
+
+    def _to_all(self, method: str, args: tuple) -> dict[int, tuple]:
+        return dict.fromkeys(range(len(self._shards.sizes)), (method, args))
+
+
+def _make(shard: Measurements, factory: BlockFactory, first: int) -> Any:
+    return factory(shard, first)
+
+
+def _call(block: Any, method: str, args: tuple) -> Any:
+    with serial_blas():
+        return getattr(block, method)(*args)

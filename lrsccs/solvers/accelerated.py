@@ -1,0 +1,154 @@
+"""The accelerated solver's outer loop. It sees the frames only through sums over blocks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array
+from ..parallel._runner import Runner
+from .block import Sums
+from .frames import Frames
+from .monitor import Monitor
+from .rank import RankSearch
+from .report import Report, principal_axes
+from .solution import Solution
+from .steps import ConjugateGradient, QuasiNewton
+from .task import Task
+
+#: Every 41st measurement is held out until the rank is chosen and the fit stops gaining.
+HOLD_OUT = 41
+
+
+class Accelerated:
+    """Alternates between a visit to all frames and a step of the basis."""
+
+    def __init__(
+        self, runner: Runner, task: Task, monitor: Monitor, entry_noise: Array | None = None
+    ) -> None:
+        self.task, self.monitor = task, monitor
+        self.frames = Frames(runner, task, entry_noise)
+        self.ranks = RankSearch(self.frames, task)
+        self.report = Report(self.frames)
+        self.steps = QuasiNewton() if task.few else ConjugateGradient(runner)
+        self.stride, self.effort = HOLD_OUT, 0
+        self.lowest = self.held_error = self.residual = np.inf
+        self.setbacks = 0
+        self.searched = False  # the hardest search has been tried since the last real gain
+
+    def start(self, known: Array | None = None) -> Array:
+        """The first basis: from the data, or a `known` one, for which the frames catch up."""
+        frames = self.frames
+        if known is not None and len(known):
+            basis = frames.rebase(self.task.layout.transform.forward(known[: self.task.rank]))
+            frames.settle(basis, self.stride)
+            return basis
+        if self.task.thresholds:
+            # Thresholding would take up a bright background, so a strong low-rank part goes first.
+            basis = self.ranks.start(
+                frames.basis, frames.visit(frames.basis, -1, self.stride), True
+            )
+            if len(basis):
+                self.effort = -1
+                return frames.rebase(basis)
+        sums = frames.visit(frames.basis, 1, self.stride)
+        return frames.rebase(self.ranks.start(frames.basis, sums))
+
+    def run(self, basis: Array, after_visit: Callable[[], None] = lambda: None) -> Solution:
+        """Iterate from `basis`."""
+        frames = self.frames
+        for left in reversed(range(self.task.max_iter)):
+            sums = frames.visit(basis, self.effort, self.stride)
+            self.report.note(sums, self.stride)
+            after_visit()
+            self.monitor.record(self.report.residual, len(basis), self.report.solution)
+
+            ratio = self._ratio(sums)
+            stalled = ratio > 1 - self._least_gain(len(basis))
+            finished = frames.is_exact(sums) or (stalled and self.searched and not self.stride)
+            if not left:
+                return self.report.solution(finished)
+            if self.effort < 0 and not finished:
+                changed = (
+                    self.ranks.complete(basis, sums)
+                    if self.ranks.target
+                    else self.ranks.dominant(basis, sums)
+                )
+                if changed is not None:
+                    basis = frames.rebase(changed)
+                    self.effort = 0 if self.ranks.target else -1
+                    continue
+                self.effort, ratio, stalled = 0, 0.0, False
+            else:
+                changed = self._new_rank(basis, sums, ratio, stalled or finished)
+            if changed is not None:
+                basis, self.effort, self.searched = frames.rebase(changed), 0, False
+                self.lowest = self.held_error = self.residual = np.inf
+                self.steps.reset()
+                continue
+            if finished:
+                break
+
+            if self._escalate(ratio, stalled):
+                self.lowest = self.held_error = self.residual = np.inf
+                self.steps.reset()
+            if len(basis):
+                basis = self.steps.step(basis, sums, frames.inverse_diagonal)
+                if np.abs(basis @ basis.conj().T - np.eye(len(basis))).max() > 1:
+                    frames.basis = basis
+                    basis = frames.rebase(basis)
+                    self.steps.reset()
+        return self.report.solution(True)
+
+    def _ratio(self, sums: Sums) -> float:
+        """The share of the lowest residual so far that is left, or 0 if it is too early to say."""
+        ratio = sums.level / self.lowest if self.lowest else 1.0
+        if not self.task.few and sums.held_error:
+            # Thresholding can go on lowering the residual of a recording by fitting its noise.
+            ratio = max(ratio, min(sums.held_error / self.held_error, 1.0) if ratio > 0.8 else 0)
+            self.held_error = sums.held_error
+        if self.task.layout.pointwise:  # the level is a median, which a few slow entries escape
+            ratio = min(ratio, (sums.residual / self.residual) ** 0.25 if self.residual else 1.0)
+        self.lowest, self.residual = min(self.lowest, sums.level), min(self.residual, sums.residual)
+        # After an overshoot, or while stuck entries are freed, the next steps mend matters.
+        is_setback = ratio > 1.05 or (self.frames.unsettled and ratio > 0.5)
+        self.setbacks = self.setbacks + 1 if is_setback else 0
+        return 0.0 if 0 < self.setbacks < 4 else ratio
+
+    def _least_gain(self, r: int) -> float:
+        """Gains below this are small beside the noise that the fit absorbs anyway."""
+        layout = self.task.layout
+        absorbed = max(r, 1) * (layout.n + layout.q) / max(self.frames.survey.measurements, 1)
+        return min(0.02 * absorbed, 0.003) if self.task.few else 0.04
+
+    def _new_rank(self, basis: Array, sums: Sums, ratio: float, stalled: bool) -> Array | None:
+        changed = self.ranks.complete(basis, sums)
+        if changed is not None or self.ranks.target is not None:
+            return changed
+        if not stalled and ratio < (0.5 if self.task.few else 0.85):
+            return None
+        if self.stride:
+            changed = self.ranks.revise(basis, sums, stalled)
+        if changed is None and stalled and len(basis) > 1:
+            axes, _, energies = principal_axes(basis, sums.gram)
+            gain = np.abs(axes) ** 2 @ self.frames.diagonal
+            needed = self.ranks.needed(energies * gain, sums)
+            if needed < len(basis):
+                self.ranks.closed = True
+                return axes[:needed]
+        return changed
+
+    def _escalate(self, ratio: float, stalled: bool) -> bool:
+        """Search harder as progress slows. True when the held-out measurements are let in."""
+        if not self.task.few:
+            self.searched = True
+        elif self.effort == 2:
+            self.searched = stalled
+        elif 0 < ratio < 0.9:
+            self.searched = False
+        self.effort = int(self.task.few and ratio > 0.7)
+        if stalled and not self.searched:
+            self.effort = 2
+        elif stalled and self.stride:
+            self.stride = 0
+            return True
+        return False

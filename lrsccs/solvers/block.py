@@ -1,0 +1,259 @@
+"""A block of frames: it owns their y_k, A_k, b_k and s_k, and answers with small sums."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, real_type, runs, squared_norms
+from .._measurements import Measurements
+from ..parallel._runner import add_up
+from .chunk import Chunk
+from .solution import FrameFits, relative
+
+_BUFFER_BYTES = 2**25 + 2**22
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all blocks of a fit are told once."""
+
+    bound: int | None  # sparse entries per frame; None lets each frame decide
+    seed: int
+    tolerance: float  # the relative residual of an exact fit
+    unit: float = 1.0  # the measurements are divided by this
+    decay: float = 1.0  # a frame counts this much as the next
+    frames: int = 0  # in all blocks
+    measurements: int = 0  # the most in a frame of any block
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the outer loop asks of one visit."""
+
+    level: float = np.inf  # squared residual per measurement of a typical frame, last time
+    cap: float = np.inf  # frames above this level are weighted down to it
+    passing: float = 0.0  # the part of `level` that is the basis's error, and about to go
+    effort: int = 0  # -1 may leave s_k alone, 0 is routine, 1 looks harder, 2 as hard as it can
+    stride: int = 0  # every stride-th measurement is held out; 0 for none
+    entry_noise: Array | None = None  # how much noisier than its frame each entry is
+    narrowing: float = 1.0  # noisy entries are weighted as if they were this much less so
+
+
+@dataclass
+class Sums:
+    """What a visit returns. Frames far above the typical residual are given less weight."""
+
+    descent: Array  # Σ w_k b_kᴴ (A_kᴴ r_k): minus the gradient for the basis
+    gram: Array  # Σ w_k b_kᴴ b_k
+    loss: float = 0.0  # Σ w_k ‖r_k‖²
+    residual: float = 0.0  # Σ ‖r_k‖²
+    log_level: float = 0.0  # Σ log(‖r_k‖² / spare measurements), over the live frames
+    live: int = 0  # frames with energy and spare measurements
+    entries: int = 0
+    held: int = 0  # measurements held out
+    held_error: float = 0.0
+    held_energy: float = 0.0
+    diagonal: Array | None = None  # of Σ w_k A_kᴴ A_k, unless it is as before
+    entry_spread: Array | None = None  # Σ of clipped residuals, in units of their noise
+
+    @property
+    def level(self) -> float:
+        """A geometric mean, which a few lost frames hardly move."""
+        return float(np.exp(self.log_level / self.live)) if self.live else 0.0
+
+
+@dataclass
+class Survey:
+    """What is known before the first visit."""
+
+    energy: float
+    measurements: int
+    frames: int
+
+
+class Block:
+    """What the three kinds of block share. A basis is handed over transformed, as `_factor` says.
+
+    Frames are visited a chunk at a time, few enough to stay in the cache. A subclass defines
+    `_visit`, `_back_projection` and `_sparse` for one chunk.
+    """
+
+    def __init__(self, data: Measurements, first: int, setup: Setup) -> None:
+        self.setup = setup
+        q, _, self.n = data.operators.shape
+        size = max(self._chunk_frames(data), 1)
+        self.spans = list(runs(q, size))
+        self.chunks = [
+            Chunk(data[at], first + at.start, setup.unit, setup.seed) for at in self.spans
+        ]
+        energies, counts = [], []
+        for chunk in self.chunks:
+            Y, operators = chunk.load()
+            energies.append(squared_norms(Y))
+            counts.append(operators.counts)
+        self.dtype, self.real = Y.dtype, real_type(Y.dtype)
+        self.eps = float(np.finfo(self.real).eps)
+        self.energies, self.counts = np.concatenate(energies), np.concatenate(counts)
+
+        # Back-projections wait here for one large product. If all fit, `probe` reuses them.
+        width = operators._factor()[1].shape[2]
+        together = max(_BUFFER_BYTES // (size * width * self.dtype.itemsize), 1)
+        self._groups = list(runs(len(self.chunks), together))
+        self._buffer = np.empty((min(q, together * size), width), self.dtype)
+
+        self.B = np.zeros((q, 0), self.dtype)
+        self.basis = np.zeros((0, width), self.dtype)
+        self.stale = True  # whether the b_k belong to quite another basis
+        self.whitening: Array | None = None
+        self.importance = setup.decay ** (setup.frames - 1.0 - first - np.arange(q))
+        # For each frame, as of the last visit:
+        self.losses, self.spare = self.energies.copy(), self.counts.astype(float)
+        self.scatter = self.losses  # by which frames are weighted; a subclass may be more robust
+        self.fitted = self.counts.astype(float)  # measurements not held out
+        self.sizes = np.zeros(q, np.int64)  # sparse entries
+        self.weights, self.held_errors, self.held_energies = np.zeros((3, q))
+        self.gains = np.zeros(q)  # the mean squared norm of a matrix-free A_k's columns
+
+    def survey(self) -> Survey:
+        return Survey(float(self.energies.sum()), int(self.counts.sum()), len(self.B))
+
+    def calibrate(self, whitening: Array) -> None:
+        """Learn one over the root of the mean diagonal of A_kᴴ A_k, over all blocks."""
+        self.whitening = whitening
+
+    def visit(self, basis: Array, plan: Plan) -> Sums:
+        """Improve every b_k and s_k for this basis."""
+        if len(basis) != self.B.shape[1]:
+            self.B = np.zeros((len(self.B), len(basis)), self.dtype)
+        self.basis, self.plan = basis, plan
+        parts: list[Sums] = []
+        for at, back in self._fill(self._visit):
+            parts = [add_up([*parts, self._sums(at, back)])]
+        parts[0].diagonal = self._diagonal()
+        self.stale = False
+        return parts[0]
+
+    def rebase(self, change: Array) -> None:
+        """Follow a change of basis: b_k becomes ``b_k @ change``."""
+        self.B, self.stale = self.B @ change, True
+
+    def curvature(self, direction: Array) -> float:
+        """Σ w_k ‖A_k (b_k D)‖²."""
+        total = 0.0
+        for chunk, at in zip(self.chunks, self.spans, strict=True):
+            moved = chunk.load()[1]._factor()[1]._forward(self.B[at] @ direction)
+            total += float(self.weights[at] @ squared_norms(moved))
+        return total
+
+    def residual_moments(self, level: float) -> tuple[Array, Array, float, float]:
+        """For the E of `probe` and B scaled alike: Bᴴ E, Bᴴ B, Σ ‖E_k‖² and Σ ‖E_k‖⁴."""
+        parts: list = []
+        for at, E, scale in self._capped(level):
+            pieces = runs(len(E), 2**17 // E.shape[1])
+            norms = np.concatenate([squared_norms(E[at] * self.whitening) for at in pieces]) * scale
+            weighted = self.B[at].conj().T * scale
+            cross = (weighted.astype(self.dtype) @ E) * self.whitening
+            parts = [add_up([*parts, (cross, weighted @ self.B[at], norms.sum(), norms @ norms)])]
+        return parts[0]
+
+    def residual_sum(self) -> Array:
+        """The sum of the whitened, back-projected residuals."""
+        return sum(E.sum(axis=0) for _, E, _ in self._capped(1.0)) * self.whitening
+
+    def probe(self, vectors: Array, level: float) -> Array:
+        """``vectors @ Eᴴ @ E``; E is the whitened back-projected residuals, capped at `level`."""
+        whitened, total = (vectors * self.whitening).conj(), np.zeros_like(vectors)
+        for _, E, scale in self._capped(level):
+            total += ((E @ whitened.T).conj().T * scale.astype(self.real)) @ E
+        return total * self.whitening
+
+    def moments(self) -> Array:
+        """Bᴴ B, without weights."""
+        B = self.B.astype(np.result_type(self.B, float))
+        return B.conj().T @ B
+
+    def lost(self, level: float, tolerance: float) -> tuple[int, Array]:
+        """The number of frames, and those with no spare measurement or an outsize residual."""
+        stands_out = (self.scatter > 100 * level * self.spare) & (
+            self.losses > (1e3 * tolerance) ** 2 * self.energies
+        )
+        return len(self.B), np.flatnonzero(stands_out | (self.spare < 1) & (self.counts < self.n))
+
+    def fits(self, change: Array) -> FrameFits:
+        """The frames' fits in the user's units, with b_k as ``b_k @ change``."""
+        outliers = sparse.vstack([self._sparse(i) for i in range(len(self.chunks))], format="csr")
+        outliers.data *= self.setup.unit
+        residuals = relative(self.losses, self.energies)
+        return FrameFits(self.B @ change * self.setup.unit, sparse.csr_array(outliers), residuals)
+
+    def _chunk_frames(self, data: Measurements) -> int:
+        """Few enough frames that their temporary arrays stay in the cache."""
+        return 2**18 // max(data.operators.shape[1:])
+
+    def _visit(self, i: int, back: Array) -> None:
+        """Update chunk i and its frames' records, and write its A_kᴴ r_k, transformed."""
+        raise NotImplementedError
+
+    def _back_projection(self, i: int, back: Array) -> None:
+        """Write again what the last visit wrote."""
+        raise NotImplementedError
+
+    def _sparse(self, i: int) -> sparse.csr_array:
+        raise NotImplementedError
+
+    def _fill(self, write: Callable[[int, Array], None]) -> Iterator[tuple[slice, Array]]:
+        """Each run of frames that fits the buffer, with what `write` put there."""
+        for group in self._groups:
+            start, stop = self.spans[group.start].start, self.spans[group.stop - 1].stop
+            for i in range(group.start, group.stop):
+                write(i, self._buffer[self.spans[i].start - start : self.spans[i].stop - start])
+            yield slice(start, stop), self._buffer[: stop - start]
+
+    def _sums(self, at: slice, back: Array) -> Sums:
+        B, energies, losses = self.B[at], self.energies[at], self.losses[at]
+        spare = self.spare[at] = self.fitted[at] - self.sizes[at] - B.shape[1]
+        live = (spare >= 1) & (energies > 0)
+        levels = (self.scatter[at] + self.eps**2 * energies)[live] / spare[live]
+        weights = self.weights[at]
+        weights[:] = 0
+        weights[live] = np.minimum(self.plan.cap / levels, 1) * self.importance[at][live]
+        weighted = B.conj().T * weights
+        return Sums(
+            descent=weighted.astype(self.dtype) @ back,
+            gram=weighted @ B,
+            loss=float(weights @ losses),
+            residual=float(losses.sum()),
+            log_level=float(np.log(levels).sum()),
+            live=len(levels),
+            entries=int(self.sizes[at].sum()),
+            held=int((self.counts[at] - self.fitted[at]).sum()),
+            held_error=float(self.held_errors[at].sum()),
+            held_energy=float(self.held_energies[at].sum()),
+        )
+
+    def _diagonal(self) -> Array | None:
+        """Weighted where it is known, or an entry that only doubted frames see would never mend."""
+        total, weights = np.zeros(self._buffer.shape[1], self.real), self.weights.astype(self.real)
+        for chunk, at in zip(self.chunks, self.spans, strict=True):
+            if not chunk.load()[1]._factor()[1]._add_diagonal(weights[at], total):
+                is_first = self.whitening is None
+                return np.full(len(total), self.weights @ self.gains) if is_first else None
+        return total
+
+    def _capped(self, level: float) -> Iterator[tuple[slice, Array, Array]]:
+        """Runs of frames, their back-projections, and the squared scales that cap them."""
+        kept = [(slice(None), self._buffer)] if len(self._groups) == 1 else None
+        for at, E in kept or self._fill(self._back_projection):
+            allowed = level * np.maximum(self.spare[at], 0)
+            capped = relative(allowed, np.maximum(self.scatter[at], allowed)) ** 2
+            yield at, E, capped * self.importance[at]
+
+
+def to_csr(places: Array, values: Array, sizes: Array, n: int) -> sparse.csr_array:
+    """Rows of n entries from their places and values, listed row after row."""
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    rows = sparse.csr_array((values, places, starts), (len(sizes), n), copy=True)
+    rows.sort_indices()
+    return rows

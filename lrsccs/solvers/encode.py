@@ -1,0 +1,63 @@
+"""Fit new frames on a basis that is already known."""
+
+import numpy as np
+
+from .._arrays import Array
+from .._measurements import Measurements
+from ..parallel._threads import ThreadRunner
+from .block import Sums
+from .frames import Frames
+from .solution import FrameFits
+from .task import Layout, Task
+
+#: `held_out` predicts every fifth measurement.
+_STRIDE = 5
+
+
+def encode(
+    data: Measurements,
+    basis: Array,
+    bound: int | None,
+    n_jobs: int | None,
+    entry_noise: Array | None = None,
+) -> FrameFits:
+    """The b_k and s_k of each frame."""
+    return _settle(data, basis, bound, n_jobs, entry_noise, 0)[0]
+
+
+def held_out(
+    data: Measurements,
+    basis: Array,
+    bound: int | None,
+    n_jobs: int | None,
+    entry_noise: Array | None = None,
+) -> tuple[float, float]:
+    """Squared error and energy of measurements that are predicted from the rest of their frame."""
+    sums = _settle(data, basis, bound, n_jobs, entry_noise, _STRIDE)[1]
+    return float(sums.held_error), float(sums.held_energy)
+
+
+def _settle(
+    data: Measurements,
+    basis: Array,
+    bound: int | None,
+    n_jobs: int | None,
+    entry_noise: Array | None,
+    stride: int,
+) -> tuple[FrameFits, Sums]:
+    if np.iscomplexobj(basis) and data.operators.real:
+        raise ValueError(
+            "The model was fitted to complex frames, but these operators have real=True. Use the "
+            "same setting as in fit."
+        )
+    if np.iscomplexobj(basis) and data._measurement_type().kind != "c":
+        data = Measurements(data.Y * np.complex64(1), data.operators)
+    layout = Layout.of(data)
+    task = Task(layout, bound, len(basis))
+    if entry_noise is not None:
+        entry_noise = entry_noise.astype(np.finfo(layout.dtype).dtype) if layout.pointwise else None
+    with ThreadRunner(data, task.factory, n_jobs) as runner:
+        frames = Frames(runner, task, entry_noise)
+        rows = layout.transform.forward(np.array(basis, layout.dtype, order="C"))
+        sums = frames.settle(rows, stride, learn=False)
+        return FrameFits.join(runner.each("fits", np.eye(len(basis), dtype=layout.dtype))), sums

@@ -1,0 +1,126 @@
+"""The outer loop's view of all frames: it visits the blocks and keeps what they have in common."""
+
+import numpy as np
+
+from .._arrays import Array, real_type
+from ..parallel._runner import Runner
+from .block import Plan, Sums, Survey
+from .pointwise_block import SPREAD_MEAN
+from .spectrum import orthonormal
+from .task import Task
+
+
+class Frames:
+    """Nothing here grows with the number of frames."""
+
+    def __init__(self, runner: Runner, task: Task, entry_noise: Array | None = None) -> None:
+        self.runner, self.task = runner, task
+        self.survey: Survey = runner.total("survey")
+        layout = task.layout
+        self.real = real_type(layout.dtype)
+        size = layout.transform.forward(np.zeros((1, layout.n), layout.dtype)).shape[1]
+        self.basis = np.zeros((0, size), layout.dtype)
+        self.level, self.cap, self.passing = np.inf, np.inf, 0.0
+        self.entry_noise = entry_noise
+        #: Whether some entry is still taken for an outlier in nearly every frame.
+        self.unsettled = False
+        self.inverse_diagonal = np.zeros(size, self.real)
+        self.observed: Array | None = None
+        self._whitening: Array | None = None
+        self._fresh = False
+
+    def visit(self, basis: Array, effort: int = 0, stride: int = 0, learn: bool = True) -> Sums:
+        """Let every frame improve its b_k and s_k."""
+        self.basis = basis
+        # In a busy lane, narrow weights find the road rather than the mean of the traffic. They
+        # would hold back a fit that is still falling fast.
+        is_steady = self.passing < 0.1 * self.level and self.entry_noise is not None
+        narrowing = 4.0 if is_steady and self.is_picture() else 1.0
+        plan = Plan(self.level, self.cap, self.passing, effort, stride, self.entry_noise, narrowing)
+        sums: Sums = self.runner.total("visit", basis, plan)
+        finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()
+        if not (finite and np.isfinite(sums.residual) and np.isfinite(sums.descent).all()):
+            raise ValueError(
+                "The operators give NaN or infinity. Check their entries, and that they are not "
+                f"too large for {self.real.name}."
+            )
+        fell = 1 - sums.level / self.level if 0 < self.level < np.inf else 0.0
+        self.level, self.passing = sums.level, sums.level * max(fell, 0.0) ** 4
+        # The cap falls more slowly than the level. Otherwise frames that lag because the basis is
+        # wrong where they measure it would lose their say, and it would never be mended.
+        start = max(self.survey.energy / max(self.survey.measurements, 1), sums.level)
+        self.cap = 4 * sums.level**0.75 * start**0.25
+        if sums.diagonal is not None:
+            self._learn_diagonal(sums.diagonal)
+        if self.observed is None:
+            self.observed = self.runner.total("observed")
+        if sums.entry_spread is not None and learn and len(basis):
+            self._learn_noise(sums.entry_spread)
+        return sums
+
+    def settle(self, basis: Array, stride: int = 0, learn: bool = True) -> Sums:
+        """Visit with a fixed basis until the frames stop improving."""
+        sums = self.visit(basis, 1, stride, learn)
+        effort = 1
+        for _ in range(100):
+            if self.is_exact(sums):
+                break
+            before, sums = sums, self.visit(basis, effort + self.task.few, stride, learn)
+            if sums.residual > 0.97 * before.residual and sums.level > 0.97 * before.level:
+                break
+        return sums
+
+    def rebase(self, rows: Array) -> Array:
+        """Move to orthonormal rows with the span of `rows`, keeping the frames where they are."""
+        basis = orthonormal(rows)[0]
+        self.runner.each("rebase", self.basis @ basis.conj().T)
+        self.basis = basis
+        return basis
+
+    def is_exact(self, sums: Sums) -> bool:
+        return sums.residual <= self.task.tolerance**2 * self.survey.energy and not self.unsettled
+
+    def is_picture(self) -> bool:
+        """Whether neighbouring entries of the first component are alike, as pixels are."""
+        row = self.task.layout.transform.adjoint(self.basis[:1]).ravel()
+        if len(row) < 64:
+            return False
+        row = row - row.mean()
+        return bool(abs(np.vdot(row[1:], row[:-1])) > 0.5 * np.vdot(row, row).real)
+
+    def calibrate(self) -> Array:
+        """Tell the blocks how to whiten their back-projected residuals."""
+        if self._whitening is None or not self._fresh:
+            self._whitening = np.sqrt(self.inverse_diagonal)
+            if self.entry_noise is not None:
+                self._whitening /= self.entry_noise
+            self.runner.each("calibrate", self._whitening)
+            self._fresh = True
+        return self._whitening
+
+    def unwhiten(self, rows: Array) -> Array:
+        """Directions in the frames, from directions in the whitened residuals."""
+        rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(self.real).tiny)
+        scale = np.sqrt(self.inverse_diagonal / (self.inverse_diagonal.max() or 1))
+        return rows * (scale if self.entry_noise is None else scale * self.entry_noise)
+
+    def _learn_diagonal(self, diagonal: Array) -> None:
+        self.diagonal = mean = diagonal / self.survey.frames
+        self.inverse_diagonal = np.divide(
+            1, mean, np.zeros_like(mean), where=mean > 1e-20 * mean.max()
+        )
+        self.inverse_diagonal = self.inverse_diagonal.astype(self.real)
+        self._fresh = False
+        if not self.task.layout.pointwise and self.observed is None:
+            self.observed = diagonal
+            self.calibrate()
+
+    def _learn_noise(self, spread: Array) -> None:
+        """Let leaves and escalators be noisier than the rest, and free entries that are stuck."""
+        # A few frames say little about an entry, so the ratio is drawn towards 1.
+        ratio = 1 + spread / (SPREAD_MEAN * (self.observed + 1)).astype(self.real)
+        stuck = ratio > 1.25
+        factor = np.where(stuck, 8, np.where(ratio > 1, ratio**4, ratio**1.5))
+        noise = factor if self.entry_noise is None else self.entry_noise * factor
+        self.entry_noise = np.clip(noise, 1, 1 / self.task.layout.eps).astype(self.real)
+        self.unsettled = bool(stuck.any())

@@ -1,0 +1,89 @@
+"""From the state of the blocks to a solution, with a verdict that needs no truth."""
+
+import numpy as np
+
+from .._arrays import Array
+from .block import Sums
+from .frames import Frames
+from .solution import FrameFits, Solution
+from .spectrum import orthonormal
+
+
+def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
+    """The SVD of ``B @ basis`` from Bᴴ B: axes, C with ``basis = C @ axes``, and energies."""
+    rows, change = orthonormal(basis)
+    energies, rotation = np.linalg.eigh(change.conj().T @ gram @ change)
+    rotation = rotation[:, ::-1].astype(basis.dtype)
+    return rotation.conj().T @ rows, change @ rotation, energies[::-1]
+
+
+class Report:
+    """Follows a fit, and can give its solution after any visit."""
+
+    def __init__(self, frames: Frames) -> None:
+        self.frames = frames
+        self.holdout_error: float | None = None
+
+    def note(self, sums: Sums, stride: int) -> None:
+        self.sums, energy = sums, self.frames.survey.energy
+        self.residual = float(np.sqrt(sums.residual / energy)) if energy else 0.0
+        if stride and sums.held:
+            # Against the energy of all measurements: a few of them can hold most of it.
+            mean = energy / self.frames.survey.measurements
+            self.holdout_error = float(np.sqrt(sums.held_error / sums.held / mean)) if mean else 0.0
+
+    def basis(self) -> tuple[Array, Array]:
+        """The components as the user gets them, and the matching change of the coefficients."""
+        frames = self.frames
+        rows = frames.task.layout.transform.adjoint(frames.basis)
+        axes, change, _ = principal_axes(rows, frames.runner.total("moments"))
+        # Fix each axis's sign or phase, so that it does not depend on rounding.
+        peaks = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
+        phases = peaks / np.abs(peaks)
+        return axes * phases.conj()[:, None], change * phases
+
+    def solution(self, converged: bool = False) -> Solution:
+        frames = self.frames
+        axes, change = self.basis()
+        parts = frames.runner.keep("fits", change)
+        lost = frames.runner.each("lost", self.sums.level, frames.task.tolerance)
+        starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
+        return Solution(
+            basis=axes,
+            frames=FrameFits.join(parts) if isinstance(parts, list) else parts,
+            converged=converged,
+            holdout_error=self.holdout_error,
+            unrecovered=np.concatenate([s + at for s, (_, at) in zip(starts, lost, strict=True)]),
+            doubts=self._doubts(len(axes)),
+            entry_noise=frames.entry_noise,
+        )
+
+    def _doubts(self, r: int) -> list[str]:
+        layout, survey = self.frames.task.layout, self.frames.survey
+        if survey.measurements >= layout.q * layout.n or not survey.energy:
+            return []
+        doubts = []
+        unknowns = r * (layout.n + layout.q - r) + self.sums.entries
+        held = self.holdout_error
+        overfits = held is not None and held > max(5 * self.residual, 1e-2)
+        exact = self.residual < 100 * layout.eps**0.8
+        if unknowns > 0.9 * survey.measurements or (overfits and not exact):
+            doubts.append(
+                f"The fit only interpolates the measurements: it has {unknowns} unknowns for "
+                f"{survey.measurements} of them. Measure more, or lower rank or sparsity."
+            )
+        elif held is not None and held > 0.5 and not exact:
+            doubts.append(
+                f"The fit predicts held-out measurements poorly (relative error {held:.2f}). There "
+                "are too few measurements, the operators are not those that took them, or the "
+                "frames are not low rank plus sparse."
+            )
+        unseen = layout.n - int(np.count_nonzero(self.frames.observed))
+        if unseen > (
+            0 if self.frames.basis.shape[1] == layout.n and layout.pointwise else 0.01 * layout.n
+        ):
+            doubts.append(
+                f"{unseen} of the {layout.n} entries or frequencies of a frame are never measured, "
+                "and come out as zero. Vary the sampling between frames to cover them."
+            )
+        return doubts

@@ -1,0 +1,85 @@
+"""How the basis moves. Both rules precondition by (Bᴴ B)⁻¹ and the diagonal of Σ A_kᴴ A_k."""
+
+from collections import deque
+
+import numpy as np
+
+from .._arrays import Array
+from ..parallel._runner import Runner
+from .block import Sums
+
+
+def precondition(sums: Sums, inverse_diagonal: Array, descent: Array) -> Array:
+    """Close to the Newton step, whatever the condition number of B."""
+    scale = np.sqrt(sums.gram.diagonal().real)
+    scale[scale == 0] = np.inf
+    outer = np.outer(scale, scale)
+    inverse = np.linalg.inv(sums.gram / outer + 1e-10 * np.eye(len(scale))) / outer
+    return (inverse.astype(descent.dtype) @ descent) * inverse_diagonal
+
+
+def _inner(a: Array, b: Array) -> float:
+    return float(np.vdot(a, b).real)
+
+
+class QuasiNewton:
+    """Limited-memory BFGS with no line search, so that an iteration reads each A_k once."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=8)
+        self._last: tuple[Array, Sums] | None = None
+
+    def reset(self) -> None:
+        self._pairs.clear()
+        self._last = None
+
+    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+        scale = 1.0
+        if self._last is not None:
+            old_basis, old = self._last
+            moved, change = basis - old_basis, old.descent - sums.descent
+            bend = _inner(moved, change)
+            if sums.level > 1.1 * old.level and bend > 0:
+                self._pairs.clear()
+                share = np.clip(_inner(moved, old.descent) / bend, 0.1, 0.5)
+                return old_basis + float(share) * moved
+            stiffness = _inner(change, precondition(sums, inverse_diagonal, change))
+            if bend > 0 and stiffness > 0:
+                self._pairs.append((moved, change, bend))
+                scale = bend / stiffness
+            else:
+                self._pairs.clear()
+        self._last = basis, sums
+
+        direction, shares = sums.descent, []
+        for moved, change, bend in reversed(self._pairs):
+            shares.append(_inner(moved, direction) / bend)
+            direction = direction - shares[-1] * change
+        direction = scale * precondition(sums, inverse_diagonal, direction)
+        for moved, change, bend in self._pairs:
+            direction += (shares.pop() - _inner(change, direction) / bend) * moved
+        return basis + direction
+
+
+class ConjugateGradient:
+    """Conjugate directions with the exact step, which suits sparse parts that are still moving."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._last: tuple[Array, Array, float] | None = None
+
+    def reset(self) -> None:
+        self._last = None
+
+    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+        direction = precondition(sums, inverse_diagonal, sums.descent)
+        size = _inner(direction, sums.descent)
+        if self._last is not None and self._last[2] > 0:
+            old_direction, old_descent, old_size = self._last
+            share = (size - _inner(direction, old_descent)) / old_size
+            direction += min(max(share, 0.0), 1.0) * old_direction
+        self._last = direction, sums.descent, size
+        curvature = self._runner.total("curvature", direction)
+        if not curvature > 0:
+            return basis
+        return basis + _inner(direction, sums.descent) / curvature * direction

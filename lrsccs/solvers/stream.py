@@ -1,0 +1,107 @@
+"""Follow an endless sequence through a window of its latest frames."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._measurements import Measurements
+from ..parallel._runner import add_up
+from ..parallel._threads import ThreadRunner
+from .accelerated import Accelerated
+from .encode import encode
+from .monitor import Monitor
+from .solution import FrameFits, Solution
+from .task import Layout, Task
+
+#: The scene has changed when this many frames in a row fit this many times worse than usual.
+_RUN, _JUMP = 4, 2.5
+
+
+class Stream:
+    """New frames are fitted on the present basis; the basis is fitted again now and then."""
+
+    def __init__(self, known: Solution | None) -> None:
+        self._window: list[tuple[Measurements, Layout]] = []
+        self._known = known
+        self._fitted = 0 if known is None else np.inf  # frames that shaped the basis
+        self._waiting = 0  # frames since
+        self._misfits = 0
+
+    def update(
+        self,
+        data: Measurements,
+        task: Task,
+        forgetting: float | None,
+        n_jobs: int | None,
+        monitor: Monitor,
+    ) -> Solution:
+        """The fit of `data`, whose layout `task` has."""
+        layout, known = task.layout, self._known
+        if self._window:
+            _ = self._window[-1][1] + layout  # refuses frames of another kind
+        rank = task.rank or (len(known.basis) if known else 4)
+        needed = min(4 * rank * layout.n // layout.m, 2000)
+        memory = round(1 / (1 - forgetting)) if forgetting else max(100, needed)
+        task = replace(task, decay=1 - 1 / max(memory, 2))
+
+        solution = None
+        self._waiting += len(data)
+        if known is not None and (self._waiting < min(self._fitted, memory / 2) or task.few):
+            solution = self._encode(data, known, task, n_jobs, monitor)
+        own = data._joined([]) or Measurements(np.array(data.Y), data.operators)
+        self._window.append((own, layout))
+        if self._misfits >= _RUN:  # what came before the change is of no use
+            self._trim(max(self._misfits, len(data)))
+            solution, self._misfits = None, 0
+        elif self._waiting >= min(self._fitted, memory / 2):
+            solution = None
+        self._trim(max(memory, len(data)))
+        if solution is None:
+            solution = self._refit(len(data), task, n_jobs, monitor)
+        self._trim(memory)
+        return solution
+
+    def _encode(
+        self, data: Measurements, known: Solution, task: Task, n_jobs: int | None, monitor: Monitor
+    ) -> Solution:
+        assert isinstance(known.frames, FrameFits)
+        fits = encode(data, known.basis, task.bound, n_jobs, known.entry_noise)
+        exact = 100 * task.tolerance
+        usual = max(float(np.median(known.frames.residuals)), exact)
+        for residual in fits.residuals:
+            self._misfits = self._misfits + 1 if residual > _JUMP * usual else 0
+        if self._fitted > len(known.basis) and (fits.residuals <= exact).all():
+            self._waiting = 0  # there is nothing to learn from them
+        solution = replace(known, frames=fits, doubts=[], unrecovered=np.zeros(0, np.int64))
+        monitor.record(
+            float(np.sqrt(np.mean(fits.residuals**2))), len(known.basis), lambda: solution
+        )
+        return solution
+
+    def _refit(self, latest: int, task: Task, n_jobs: int | None, monitor: Monitor) -> Solution:
+        layout = add_up([layout for _, layout in self._window])
+        parts = [part for part, _ in self._window]
+        whole = parts[0] if len(parts) == 1 else parts[0]._joined(parts[1:])
+        task = replace(task, layout=layout, rank=task.rank and min(task.rank, layout.q))
+        with ThreadRunner(parts if whole is None else whole, task.factory, n_jobs) as runner:
+            loop = Accelerated(runner, task, monitor)
+            solution = loop.run(loop.start())
+        assert isinstance(solution.frames, FrameFits)
+        self._known, self._fitted, self._waiting = solution, layout.q, 0
+        lost: Array = solution.unrecovered - (layout.q - latest)
+        frames = solution.frames.take(slice(-latest, None))
+        return replace(solution, frames=frames, unrecovered=lost[lost >= 0])
+
+    def _trim(self, frames: int) -> None:
+        """Keep only this many of the latest frames."""
+        kept = []
+        for part, layout in reversed(self._window):
+            if len(part) > frames > 0:
+                part = part[-frames:]
+                # A slice would keep the whole batch alive.
+                part, layout = part._joined([]) or part, replace(layout, q=frames)
+            if frames > 0:
+                kept.append((part, layout))
+            frames -= len(part)
+        self._window = kept[::-1]

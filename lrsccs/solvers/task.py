@@ -1,0 +1,136 @@
+"""What the outer loop knows about a problem, and which kind of block suits it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array, runs
+from .._measurements import Measurements
+from ..operators._transforms import Transform
+from ..parallel._runner import BlockFactory
+from .block import Block, Setup
+from .few_block import MOST_ENTRIES, FewBlock
+from .gains import signs
+from .many_block import ManyBlock
+from .pointwise_block import PointwiseBlock
+
+#: Frames with more measurements than this are taken to have many sparse entries.
+_FEW_MEASUREMENTS = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A problem's sizes and types. It is small, so a worker can send it."""
+
+    q: int
+    m: int  # equations per frame, real ones if the frames are real
+    n: int
+    frame_shape: tuple[int, ...]
+    dtype: np.dtype  # of the frames
+    transform: Transform
+    pointwise: bool
+    peak: float  # the largest magnitude in Y
+    #: What the first and last A_k make of one fixed vector; None once two of them differ.
+    fingerprint: Array | None
+
+    @classmethod
+    def of(cls, data: Measurements) -> "Layout":
+        q, m, n = data.operators.shape
+        Y, operators = data.operators[:1]._standardize(data[:1]._rows())
+        doubled = data.operators.real and data._measurement_type().kind == "c"
+        peak = 0.0
+        for at in runs(q, 2**20 // m):
+            parts = data[at]._rows()
+            parts = parts.view(parts.real.dtype)
+            peak = max(peak, float(parts.max()), -float(parts.min()))
+        ends = data.operators.project(np.array([0, q - 1]), signs(n)[None].astype(Y.dtype))[:, 0]
+        alike = np.array_equal(*ends)
+        return cls(
+            q=q,
+            m=m * (1 + doubled),
+            n=n,
+            frame_shape=data.operators.frame_shape,
+            dtype=Y.dtype,
+            transform=operators._factor()[0],
+            pointwise=data.operators._pointwise,
+            peak=peak,
+            fingerprint=ends[0, :16] if alike else None,
+        )
+
+    def __add__(self, other: "Layout") -> "Layout":
+        ours, theirs = (
+            (x.frame_shape, x.dtype.name, type(x.transform).__name__, x.pointwise)
+            for x in (self, other)
+        )
+        if ours != theirs:
+            raise ValueError(
+                f"The parts do not match: one has frames of shape {ours[0]} and type {ours[1]}, "
+                f"another {theirs[0]} and {theirs[1]}. Give all parts the same frame shape, "
+                "precision and kind of operator."
+            )
+        alike = np.array_equal(self.fingerprint, other.fingerprint)  # type: ignore[arg-type]
+        return replace(
+            self,
+            q=self.q + other.q,
+            m=max(self.m, other.m),
+            peak=max(self.peak, other.peak),
+            fingerprint=self.fingerprint if alike else None,
+        )
+
+    @property
+    def unit(self) -> float:
+        """A power of two to divide Y by, where its squares would leave single precision."""
+        exponent = round(np.log2(self.peak)) if self.peak else 0
+        return 2.0**exponent if not -8 <= exponent <= 17 else 1.0
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def block_type(self, bound: int | None) -> type[Block]:
+        if self.pointwise:
+            return PointwiseBlock
+        if bound is not None and bound <= 16 and self.m <= 8 * _FEW_MEASUREMENTS:
+            return FewBlock
+        is_few = self.m <= _FEW_MEASUREMENTS and (bound is None or bound <= MOST_ENTRIES)
+        return FewBlock if is_few else ManyBlock
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem and the user's choices."""
+
+    layout: Layout
+    bound: int | None = None
+    rank: int | None = None
+    energy_threshold: float | None = None
+    max_iter: int = 200
+    tol: float | None = None
+    seed: int = 0
+    decay: float = 1.0
+
+    @property
+    def tolerance(self) -> float:
+        """The relative residual at which a fit is exact."""
+        if self.tol is not None:
+            return self.tol
+        return 4e-14 if self.layout.eps < 1e-10 else 8 * self.layout.eps
+
+    @property
+    def few(self) -> bool:
+        """Whether a visit minimises over b_k and s_k, rather than taking a step."""
+        return self.layout.block_type(self.bound) is FewBlock
+
+    @property
+    def thresholds(self) -> bool:
+        """Whether a visit takes a thresholding step through the operators."""
+        return self.layout.block_type(self.bound) is ManyBlock
+
+    @property
+    def factory(self) -> BlockFactory:
+        layout = self.layout
+        setup = Setup(
+            self.bound, self.seed, self.tolerance, layout.unit, self.decay, layout.q, layout.m
+        )
+        return partial(self.layout.block_type(self.bound), setup=setup)

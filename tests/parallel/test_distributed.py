@@ -1,0 +1,118 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from lrsccs import AltGDminLPS, AltGDminLR, Measurements
+from lrsccs.datasets import make_problem
+from lrsccs.parallel import DistributedMeasurements
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.xdist_group("cluster")
+
+SMALL = {"n_frames": 120, "n_measurements": 50, "n_features": 100, "rank": 2, "random_state": 0}
+CUTS = [slice(0, 17), slice(17, 80), slice(80, None)]
+
+
+def start_cluster():
+    return distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with start_cluster() as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def loader():
+    def load(settings, cut):  # local, so that it is sent by value
+        problem = make_problem(**settings)
+        return Measurements(problem.Y, problem.operators)[cut]
+
+    return load
+
+
+def shards(client, settings):
+    return DistributedMeasurements(client, [client.submit(loader(), settings, c) for c in CUTS])
+
+
+def kill_once(client, future):
+    """A callback that kills the worker that holds `future`, at the third iteration."""
+    (home,) = client.who_has(future)[future.key]
+    pid, killed = client.run(os.getpid, workers=[home])[home], []
+
+    def callback(model):
+        if model.n_iter_ == 3 and not killed:
+            killed.append(os.kill(pid, signal.SIGKILL))
+
+    return callback, killed
+
+
+@pytest.mark.parametrize(
+    ("estimator", "extra"),
+    [
+        (AltGDminLPS, {}),
+        (AltGDminLPS, {"snr_db": 30}),
+        (AltGDminLR, {"sparsity": 0, "snr_db": 30}),
+        (AltGDminLPS, {"operator": "mask", "n_measurements": 80, "snr_db": 30}),
+        (
+            AltGDminLPS,
+            {"operator": "fourier", "n_features": 2000, "n_measurements": 600, "snr_db": 30},
+        ),
+    ],
+)
+def test_equals_the_fit_on_one_machine(client, estimator, extra):
+    problem = make_problem(**SMALL | extra)
+    local = estimator().fit(problem.Y, problem.operators)
+    remote = estimator().fit(shards(client, SMALL | extra))
+    X = local.reconstruct()
+    assert remote.rank_ == local.rank_ == 2
+    assert_allclose(remote.reconstruct([90, 3, 20, 4]), X[[90, 3, 20, 4]], atol=1e-9)
+    assert np.linalg.norm(remote.reconstruct() - X) < 1e-10 * np.linalg.norm(X)
+
+
+def test_workers_write_their_own_frames(client, tmp_path):
+    data = shards(client, SMALL)
+    model = AltGDminLPS().fit(data)
+    paths = data.write_frames(model, str(tmp_path / "part-{}.npy"))
+    assert make_problem(**SMALL).error(np.concatenate([np.load(p) for p in paths])) < 1e-12
+    with pytest.raises(FileExistsError):
+        data.write_frames(model, str(tmp_path / "part-{}.npy"))
+
+
+def test_bad_shards_are_named(client):
+    with pytest.raises(TypeError, match="must hold a Measurements"):
+        AltGDminLPS().fit(DistributedMeasurements(client, [client.submit(np.ones, 3)]))
+    with pytest.raises(ConnectionError, match=r"Shard 0 .*No such file"):
+        AltGDminLPS().fit(DistributedMeasurements(client, [client.submit(np.load, "absent.npy")]))
+    sizes = [client.submit(loader(), SMALL | {"n_features": n}, CUTS[0]) for n in (100, 90)]
+    with pytest.raises(ValueError, match="parts do not match"):
+        AltGDminLPS().fit(DistributedMeasurements(client, sizes))
+
+
+def test_a_killed_worker_is_made_up_for(client):
+    data = shards(client, SMALL)
+    distributed.wait(data.futures)
+    callback, killed = kill_once(client, data.futures[1])
+    model = AltGDminLPS().fit(data, callback=callback)
+    assert killed
+    assert make_problem(**SMALL).error(model.reconstruct()) < 1e-12
+
+
+def test_a_lost_shard_is_named_and_leaves_a_checkpoint(client, tmp_path):
+    client.wait_for_workers(2)
+    problem, path = make_problem(**SMALL), tmp_path / "fit.npz"
+    whole = Measurements(problem.Y, problem.operators)
+    futures = [client.submit(loader(), SMALL, CUTS[0]), *client.scatter([whole[17:]])]
+    callback, _ = kill_once(client, futures[1])
+    with pytest.raises(ConnectionError, match="Shard 1"):
+        AltGDminLPS().fit(
+            DistributedMeasurements(client, futures), callback=callback, checkpoint=path
+        )
+    resumed, fresh = AltGDminLPS().fit(whole, checkpoint=path), AltGDminLPS().fit(whole)
+    assert resumed.history_["residual"][0] < 0.5 * fresh.history_["residual"][0]
+    assert problem.error(resumed.reconstruct()) < 1e-12
