@@ -41,6 +41,8 @@ def as_numbers(values: Any, name: str) -> Array:
     """An array of numbers, not copied if it already is one."""
     try:
         array = np.asarray(values)
+        if array.dtype.kind == "O" and hasattr(values, "to_numpy"):  # pandas has its own NA
+            array = values.to_numpy(na_value=np.nan)
         if array.dtype.kind == "O":
             is_complex = any(isinstance(value, complex) for value in array.flat)
             array = array.astype(complex if is_complex else float)
@@ -56,6 +58,11 @@ def as_floats(values: Any, name: str) -> Array:
     """A C-ordered array of native floats, copied only if it has to be."""
     array = as_numbers(values, name)
     return np.asarray(array, dtype=float_type(array.dtype), order="C")
+
+
+def for_kernels(array: Array, dtype: DTypeLike) -> Array:
+    """C-ordered and writable, for Numba compiles a kernel again for any other kind of array."""
+    return np.require(array, dtype, ["C", "W"])
 
 
 def as_mask(values: Any, name: str = "mask") -> Array:

@@ -59,7 +59,7 @@ class Measurements:
         if sparse.issparse(Y):
             raise TypeError("Y is a sparse matrix, which is not supported. Pass Y.toarray().")
         if isinstance(Y, np.ma.MaskedArray):
-            Y = Y.astype(float_type(Y.dtype)).filled(np.nan)
+            Y = np.ma.filled(Y.astype(float_type(Y.dtype)), np.nan)
         if operators is None:
             self.Y, self.operators = _observe(_as_rows(Y))
             return

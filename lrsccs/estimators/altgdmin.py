@@ -14,12 +14,13 @@ from ..parallel._runner import Runner, add_up
 from ..parallel._threads import ThreadRunner
 from ..parallel._workers import WorkerRunner
 from ..solvers.accelerated import Accelerated
+from ..solvers.doubts import with_doubts
 from ..solvers.monitor import Monitor
 from ..solvers.paper import PaperBlock, solve_paper
 from ..solvers.solution import Solution
 from ..solvers.stream import Stream
 from ..solvers.task import Layout, Task
-from .base import FactoredEstimator
+from .base import FactoredEstimator, all_or_nothing
 from .checkpoint import Checkpoint
 from .validation import check_choice, check_model_size, check_number, check_optional_count
 
@@ -38,6 +39,7 @@ class AltGDmin(FactoredEstimator):
     forgetting: float | None
     random_state: Any
 
+    @all_or_nothing
     def fit(
         self,
         Y: Any,
@@ -70,12 +72,13 @@ class AltGDmin(FactoredEstimator):
         self
             The fitted estimator.
         """
-        vars(self).pop("_stream", None)
+        self.__dict__.pop("_stream", None)
         if isinstance(Y, DistributedMeasurements):
             return self._fit(Y, partial(self._solve_on_workers, path=checkpoint), callback)
         data = self._read(Y, operators, reset=True)
         return self._fit(data, partial(self._solve, path=checkpoint), callback)
 
+    @all_or_nothing
     def partial_fit(self, Y: Any, operators: Any = None) -> Self:
         """Recover the next frames of a stream, and follow the subspace as it changes.
 
@@ -145,7 +148,7 @@ class AltGDmin(FactoredEstimator):
         if path is not None:
             raise ValueError('Checkpoints need solver="accelerated". Leave out one or the other.')
         with ThreadRunner(data, PaperBlock, self.n_jobs) as runner:
-            return solve_paper(
+            solution = solve_paper(
                 runner,
                 shape=data.operators.shape,
                 dtype=task.layout.dtype,
@@ -157,6 +160,7 @@ class AltGDmin(FactoredEstimator):
                 seed=task.seed,
                 monitor=monitor,
             )
+        return with_doubts(solution, task.layout)
 
     def _solve_on_workers(
         self, data: DistributedMeasurements, monitor: Monitor, path: PathLike | None
@@ -165,7 +169,7 @@ class AltGDmin(FactoredEstimator):
             raise ValueError('DistributedMeasurements need solver="accelerated".')
         shards = data._locate()
         layout = add_up(shards.apply(Layout.of, dict.fromkeys(range(len(shards.sizes)), ())))
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         self.n_features_in_, self.frame_shape_ = layout.n, layout.frame_shape
         task, checkpoint = self._task(layout), Checkpoint(path, layout)
         for _ in range(_MOST_LOSSES):

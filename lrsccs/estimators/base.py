@@ -1,7 +1,8 @@
 """The methods that every estimator of the family has."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arrays import Array, as_floats
 from .._files import PathLike
 from .._measurements import Measurements
+from .._memory import check_memory
 from ..operators._base import frame_index
 from ..solvers.encode import encode, held_out
 from ..solvers.monitor import Interrupted, Monitor
@@ -20,6 +22,25 @@ from ..solvers.solution import FrameFits, Solution
 from .persistence import save_model
 from .validation import as_measurements
 from .verdict import warn_about
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def all_or_nothing(fit: _Method) -> _Method:
+    """Let a fit that fails leave the estimator as it was."""
+
+    @wraps(fit)
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        before = dict(self.__dict__)
+        try:
+            return fit(self, *args, **kwargs)
+        except Warning:  # made an error by the user's filter; the fit itself is complete
+            raise
+        except Exception:
+            self.__dict__ = before
+            raise
+
+    return cast(_Method, guarded)
 
 
 class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -48,6 +69,7 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             data, self.components_, self._sparsity_bound(), self.n_jobs, self.entry_noise_
         )
 
+    @all_or_nothing
     def fit(
         self, Y: Any, operators: Any = None, *, callback: Callable[[Self], Any] | None = None
     ) -> Self:
@@ -100,6 +122,7 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             The rows b_k U and the rows s_k.
         """
         coefficients, outliers = self._select(frames)
+        self._check_room(2 * len(coefficients))
         return coefficients @ self.components_, outliers.toarray()
 
     def transform(self, Y: Any, operators: Any = None) -> Array:
@@ -319,7 +342,12 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         return self._fits
 
     def _compose(self, coefficients: Array, outliers: sparse.csr_array) -> Array:
+        self._check_room(len(coefficients))
         X = coefficients @ self.components_
         entries = outliers.tocoo()
         X[entries.row, entries.col] += entries.data
         return X
+
+    def _check_room(self, n_frames: int) -> None:
+        size = n_frames * self.n_features_in_ * self.components_.itemsize
+        check_memory(size, "Returning these frames at once (frames= takes a slice)")

@@ -1,17 +1,20 @@
 """The convex method that AltGDmin is compared with."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._arrays import as_seed, check_count, complex_type, squared_norms
 from .._measurements import Measurements
+from .._memory import check_memory
 from ..parallel._threads import Threads
+from ..solvers.doubts import with_doubts
 from ..solvers.lslin import DataTerm, Settings, minimize, penalty_unit
 from ..solvers.lslin_prox import InSubspace, LowRank, Sparse
 from ..solvers.monitor import Monitor
 from ..solvers.solution import FrameFits, Solution
+from ..solvers.task import Layout
 from .base import FactoredEstimator
 from .validation import (
     check_choice,
@@ -111,6 +114,8 @@ class LSLinBaseline(FactoredEstimator):
         q, _, n = data.operators.shape
         shares, settings = np.array(self._shares()), self._settings()
         rank = check_optional_count(self.rank, "rank")
+        check_memory(8 * q * n * data.Y.itemsize, "The baseline, which works on dense frames,")
+        layout = Layout.of(data)
         with Threads(self.n_jobs) as threads:
             maps = LowRank(rank, threads), self._sparse_map(n, threads)
             term = DataTerm(data, threads)
@@ -118,7 +123,8 @@ class LSLinBaseline(FactoredEstimator):
             norm = term.squared_norm(self._seed())
             penalties = shares * penalty_unit(term) / [1, np.sqrt(max(q, n))]
             self.penalties_ = penalties * term.scale
-            return minimize(term, maps, penalties, self._boost(), norm, settings, monitor.record)
+            found = minimize(term, maps, penalties, self._boost(), norm, settings, monitor.record)
+        return with_doubts(found, layout)
 
     def _encode(self, data: Measurements) -> FrameFits:
         with Threads(self.n_jobs) as threads:
@@ -147,7 +153,9 @@ class LSLinBaseline(FactoredEstimator):
         maps = InSubspace(basis, values), self._sparse_map(term.shape[1], term.threads)
         penalties, norm = self.penalties_ / term.scale, term.squared_norm(self._seed())
         settings = replace(self._settings(), tol=tol)
-        return minimize(term, maps, penalties, self._boost(), norm, settings).frames
+        return cast(
+            FrameFits, minimize(term, maps, penalties, self._boost(), norm, settings).frames
+        )
 
     def _shares(self) -> tuple[float, float]:
         modified = self.rank is not None and self.sparsity is not None

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 from .._arrays import Array, as_seed, check_count
 from .._measurements import Measurements
+from .._memory import check_memory
 from ..solvers.monitor import Monitor
 from ..solvers.mri import MRISolution, solve_mri
 from ..solvers.mri_encode import MRIPrior, encode, held_out
@@ -109,6 +110,7 @@ class AltGDminMRI(FactoredEstimator):
         q, _, n = data.operators.shape
         rank = check_optional_count(self.rank, "rank", 1)
         check_model_size(rank, None, q, n + 1, n)  # the priors make up for few measurements
+        check_memory(6 * q * n * data.Y.itemsize, "A fit, which holds six copies of the series,")
         return solve_mri(
             data,
             monitor,

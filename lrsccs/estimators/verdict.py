@@ -33,4 +33,4 @@ def warn_about(solution: Solution, n_iter: int) -> None:
             "allows, or damaged data."
         )
     for message in messages:
-        warnings.warn(message, RecoveryWarning, stacklevel=4)
+        warnings.warn(message, RecoveryWarning, stacklevel=5)

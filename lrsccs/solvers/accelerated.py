@@ -30,7 +30,8 @@ class Accelerated:
         self.ranks = RankSearch(self.frames, task)
         self.report = Report(self.frames)
         self.steps = QuasiNewton() if task.few else ConjugateGradient(runner)
-        self.stride, self.effort = HOLD_OUT, 0
+        # With very few frames, an entry could be held out of them all.
+        self.stride, self.effort = HOLD_OUT * (task.layout.q > 3), 0
         self.lowest = self.held_error = self.residual = np.inf
         self.setbacks = 0
         self.searched = False  # the hardest search has been tried since the last real gain

@@ -160,7 +160,7 @@ class Block:
 
     def residual_sum(self) -> Array:
         """The sum of the whitened, back-projected residuals."""
-        return sum(E.sum(axis=0) for _, E, _ in self._capped(1.0)) * self.whitening
+        return add_up([E.sum(axis=0) for _, E, _ in self._capped(1.0)]) * self.whitening
 
     def probe(self, vectors: Array, level: float) -> Array:
         """``vectors @ Eᴴ @ E``; E is the whitened back-projected residuals, capped at `level`."""

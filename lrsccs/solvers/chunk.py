@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, is_mapped
+from .._arrays import Array, for_kernels, is_mapped
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
 
@@ -31,7 +31,7 @@ class Chunk:
         if self._loaded is not None:
             return self._loaded
         Y, operators = self.data.operators._standardize(self.data._rows())
-        loaded = np.require(Y if self._unit == 1 else Y / self._unit, requirements="CW"), operators
+        loaded = for_kernels(Y if self._unit == 1 else Y / self._unit, Y.dtype), operators
         if self.keeps:
             self._loaded = loaded
         return loaded

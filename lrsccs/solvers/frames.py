@@ -25,7 +25,8 @@ class Frames:
         #: Whether some entry is still taken for an outlier in nearly every frame.
         self.unsettled = False
         self.inverse_diagonal = np.zeros(size, self.real)
-        self.observed: Array | None = None
+        #: How often, or how strongly, each entry is measured; empty until the first visit.
+        self.observed: Array = np.zeros(0)
         self._whitening: Array | None = None
         self._fresh = False
 
@@ -52,7 +53,7 @@ class Frames:
         self.cap = 4 * sums.level**0.75 * start**0.25
         if sums.diagonal is not None:
             self._learn_diagonal(sums.diagonal)
-        if self.observed is None:
+        if not len(self.observed):
             self.observed = self.runner.total("observed")
         if sums.entry_spread is not None and learn and len(basis):
             self._learn_noise(sums.entry_spread)
@@ -111,7 +112,7 @@ class Frames:
         )
         self.inverse_diagonal = self.inverse_diagonal.astype(self.real)
         self._fresh = False
-        if not self.task.layout.pointwise and self.observed is None:
+        if not self.task.layout.pointwise and not len(self.observed):
             self.observed = diagonal
             self.calibrate()
 

@@ -3,13 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, real_type, squared_norms
+from .._arrays import Array, for_kernels, real_type, squared_norms
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
 from . import threshold_kernels as kernels
 from .block import Block, Setup, to_csr
 from .gains import mean_gains
-
 
 #: An entry stands out when its square is this many times the variance of the noise.
 _BAR = 11.0
@@ -37,7 +36,7 @@ class ManyBlock(Block):
         if self.whitening is None:
             self.gains[at] = mean_gains(inner, self.n, self.dtype)
         held = chunk.held(operators.counts, self.plan.stride)
-        G = np.require(inner.project(np.arange(len(Y)), self.basis), self.dtype, "CW")
+        G = for_kernels(inner.project(np.arange(len(Y)), self.basis), self.dtype)
         G_held = G[held[0], :, held[1]]
         G[held[0], :, held[1]] = 0
         gram = np.zeros((len(Y), len(self.basis), len(self.basis)), self.dtype)
@@ -70,7 +69,7 @@ class ManyBlock(Block):
     ) -> Array:
         """Update the chunk's sparse parts, and return the new y_k − A_k s_k."""
         at = self.spans[i]
-        old, new = self._dense(i), np.require(operators._adjoint(residual), self.dtype, "CW")
+        old, new = self._dense(i), for_kernels(operators._adjoint(residual), self.dtype)
         scale = np.divide(1, self.gains[at], np.zeros(len(Y)), where=self.gains[at] > 0)
         # Aliasing is the noise here. It falls as entries are found, and the support grows.
         samples = new[:, :: kernels.sample_step(self.n)]
@@ -101,7 +100,7 @@ class ManyBlock(Block):
         # The curvature along this step sets the next one, and cuts this one if it overshot.
         bend = squared_norms(updated - cleaned) * scale
         ideal = np.divide(moved, bend, self.steps[at].copy(), where=(bend > 0) & (moved > 0))
-        for k in np.flatnonzero(ideal < 0.5 * self.steps[at]):
+        for k in np.flatnonzero(ideal < 0.5 * self.steps[at]).tolist():
             share = float(ideal[k] / self.steps[at][k])
             new[k] = (old[k] + share * (new[k] - old[k])) * (new[k] != 0)
             updated[k] = Y[k] - operators[k]._forward(new[k, None])[0]

@@ -49,7 +49,10 @@ class PointwiseBlock(Block):
         """In how many frames each entry is observed."""
         if self.complete:
             return np.full(self.n, len(self.B))
-        return sum(np.count_nonzero(self._grid(i)[1], axis=0) for i in range(len(self.chunks)))
+        total = np.zeros(self.n, np.int64)
+        for i in range(len(self.chunks)):
+            total += np.count_nonzero(self._grid(i)[1], axis=0)
+        return total
 
     def curvature(self, direction: Array) -> float:
         total, pairs = 0.0, _pair_products(direction)
@@ -158,7 +161,8 @@ class PointwiseBlock(Block):
         for row, limit in zip(residual, limits, strict=True):
             kernels.evidence(zeros, row / self._noise, 1 / limit, 1.0, width, standing)
             row *= standing > 1
-        return to_csr(*kernels.compress(residual), self.n)
+        places, values, sizes = kernels.compress(residual)
+        return to_csr(places, values, sizes, self.n)
 
 
 def _expand(B: Array, basis: Array, out: Array) -> None:

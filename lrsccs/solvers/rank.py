@@ -74,7 +74,7 @@ class RankSearch:
         spectrum = self._look(sums, self._width(r), steps=3)
         count = min(
             self._standing(spectrum, r),
-            np.count_nonzero(spectrum.shares > self.sampled * _DOMINANT),
+            int(np.count_nonzero(spectrum.shares > self.sampled * _DOMINANT)),
         )
         return self._extended(basis, spectrum, count) if count else None
 
@@ -119,7 +119,7 @@ class RankSearch:
         # moving objects. When all is observed there is nothing to predict, only parts to separate.
         if self.task.layout.pointwise and self.sampled == 1 and self.task.bound != 0:
             strong = np.count_nonzero(spectrum.shares > _DOMINANT)
-            return min(max(gaps[gaps <= count].max(initial=0), strong), count), -0.1
+            return min(int(max(gaps[gaps <= count].max(initial=0), strong)), count), -0.1
         return count * (spectrum.shares[:count].sum() > _GAIN * self.sampled), _GAIN
 
     def needed(self, energies: Array, sums: Sums) -> int:

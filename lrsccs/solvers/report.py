@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
+from . import doubts
 from .block import Sums
 from .frames import Frames
 from .solution import FrameFits, Solution
@@ -59,31 +60,15 @@ class Report:
         )
 
     def _doubts(self, r: int) -> list[str]:
-        layout, survey = self.frames.task.layout, self.frames.survey
-        if survey.measurements >= layout.q * layout.n or not survey.energy:
+        layout = self.frames.task.layout
+        if layout.measurements >= layout.q * layout.n or not layout.peak:
             return []
-        doubts = []
-        unknowns = r * (layout.n + layout.q - r) + self.sums.entries
-        held = self.holdout_error
-        overfits = held is not None and held > max(5 * self.residual, 1e-2)
-        exact = self.residual < 100 * layout.eps**0.8
-        if unknowns > 0.9 * survey.measurements or (overfits and not exact):
-            doubts.append(
-                f"The fit only interpolates the measurements: it has {unknowns} unknowns for "
-                f"{survey.measurements} of them. Measure more, or lower rank or sparsity."
-            )
-        elif held is not None and held > 0.5 and not exact:
-            doubts.append(
-                f"The fit predicts held-out measurements poorly (relative error {held:.2f}). There "
-                "are too few measurements, the operators are not those that took them, or the "
-                "frames are not low rank plus sparse."
-            )
+        is_exact = self.residual < 100 * layout.eps**0.8
+        held = 0.0 if is_exact else self.holdout_error or 0.0
+        overfits = held > max(5 * self.residual, 1e-2)
         unseen = layout.n - int(np.count_nonzero(self.frames.observed))
-        if unseen > (
-            0 if self.frames.basis.shape[1] == layout.n and layout.pointwise else 0.01 * layout.n
-        ):
-            doubts.append(
-                f"{unseen} of the {layout.n} entries or frequencies of a frame are never measured, "
-                "and come out as zero. Vary the sampling between frames to cover them."
-            )
-        return doubts
+        return [
+            *doubts.about_model(layout, r, self.sums.entries, overfits),
+            *doubts.about_prediction(held),
+            *doubts.about_coverage(unseen, layout.n),
+        ]

@@ -43,7 +43,7 @@ def residual_spectrum(
 ) -> Spectrum:
     """The `count` strongest directions that the present coefficients cannot account for."""
     cross, gram, energy, fourth = runner.total("residual_moments", level)
-    dtype, n = cross.dtype, np.count_nonzero(measured)
+    dtype, n = cross.dtype, int(np.count_nonzero(measured))
     # The largest squared singular value of a matrix of noise with these row norms.
     edge = (np.sqrt(energy / max(n, 1)) + np.sqrt(fourth / energy)) ** 2 if energy else np.inf
     # What B explains is only the gradient of the present components.

@@ -100,7 +100,7 @@ class Stream:
             if len(part) > frames > 0:
                 part = part[-frames:]
                 # A slice would keep the whole batch alive.
-                part, layout = part._joined([]) or part, replace(layout, q=frames)
+                part, layout = part._joined([]) or part, Layout.of(part)
             if frames > 0:
                 kept.append((part, layout))
             frames -= len(part)

@@ -38,7 +38,7 @@ class Rules(NamedTuple):
 
 @kernel
 def _limits(w: Workspace, f: Frames, k: int, r: int, rules: Rules) -> tuple[float, int, float]:
-    """Spare measurements of frame k, the entries it can carry, and a residual too small to count."""
+    """Frame k's spare measurements, the entries it can carry, and a residual that is nothing."""
     spare = energy(f.used[k]) - r
     floor = (4 * w.eps) ** 2 * energy(f.y[k]) + max(spare, 0.0) * rules.margin + 1e-290
     return spare, max(min(rules.bound, int(spare) - 2), 0), floor

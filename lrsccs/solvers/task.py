@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array, runs
 from .._measurements import Measurements
+from .._memory import check_memory
 from ..operators._transforms import Transform
 from ..parallel._runner import BlockFactory
 from .block import Block, Setup
@@ -26,17 +27,20 @@ class Layout:
     q: int
     m: int  # equations per frame, real ones if the frames are real
     n: int
+    measurements: int  # equations in all frames
     frame_shape: tuple[int, ...]
     dtype: np.dtype  # of the frames
     transform: Transform
     pointwise: bool
     peak: float  # the largest magnitude in Y
-    #: What the first and last A_k make of one fixed vector; None once two of them differ.
+    #: What a few of the A_k make of one fixed vector; None once two of them differ.
     fingerprint: Array | None
 
     @classmethod
     def of(cls, data: Measurements) -> "Layout":
         q, m, n = data.operators.shape
+        # The basis and the solver's copies of it, at a typical rank.
+        check_memory(256 * n, f"A fit of frames with {n} entries")
         Y, operators = data.operators[:1]._standardize(data[:1]._rows())
         doubled = data.operators.real and data._measurement_type().kind == "c"
         peak = 0.0
@@ -44,18 +48,20 @@ class Layout:
             parts = data[at]._rows()
             parts = parts.view(parts.real.dtype)
             peak = max(peak, float(parts.max()), -float(parts.min()))
-        ends = data.operators.project(np.array([0, q - 1]), signs(n)[None].astype(Y.dtype))[:, 0]
-        alike = np.array_equal(*ends)
+        some = np.unique(np.array([0, 1, q // 2, q - 1]) % q)
+        answers = data.operators.project(some, signs(n)[None].astype(Y.dtype))[:, 0]
+        alike = (answers == answers[0]).all()
         return cls(
             q=q,
             m=m * (1 + doubled),
             n=n,
+            measurements=int(data.operators.counts.sum()) * (1 + doubled),
             frame_shape=data.operators.frame_shape,
             dtype=Y.dtype,
             transform=operators._factor()[0],
             pointwise=data.operators._pointwise,
             peak=peak,
-            fingerprint=ends[0, :16] if alike else None,
+            fingerprint=answers[0, :16] if alike else None,
         )
 
     def __add__(self, other: "Layout") -> "Layout":
@@ -74,6 +80,7 @@ class Layout:
             self,
             q=self.q + other.q,
             m=max(self.m, other.m),
+            measurements=self.measurements + other.measurements,
             peak=max(self.peak, other.peak),
             fingerprint=self.fingerprint if alike else None,
         )

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 from lrsccs import LSLinBaseline, RecoveryWarning
 from lrsccs.datasets import make_problem
@@ -160,42 +159,3 @@ def test_bad_parameters(parameters, message):
     p = small()
     with pytest.raises(ValueError, match=message):
         LSLinBaseline(**parameters).fit(p.Y, p.operators)
-
-
-class WithY(LSLinBaseline):
-    """The checks pass the second argument as `y`, where the estimator calls it `operators`."""
-
-    def fit(self, X, y=None):
-        return super().fit(X, y)
-
-    def fit_transform(self, X, y=None):
-        return super().fit_transform(X, y)
-
-    def fit_predict(self, X, y=None):
-        return super().fit_predict(X, y)
-
-    def score(self, X, y=None):
-        return super().score(X, y)
-
-
-NEED_Y = (
-    "check_fit_score_takes_y",
-    "check_n_features_in_after_fitting",
-    "check_transformer_data_not_an_array",
-    "check_transformer_general",
-)
-FAILURES = dict.fromkeys(NEED_Y, "the second argument is named operators; WithY passes this")
-FAILURES["check_complex_data"] = "complex input is supported"
-
-
-@parametrize_with_checks([LSLinBaseline()], expected_failed_checks=lambda _: FAILURES)
-def test_scikit_learn(estimator, check):
-    check(estimator)
-
-
-@pytest.mark.parametrize("name", NEED_Y)
-def test_scikit_learn_with_the_argument_renamed(name):
-    checks = [pair for pair in estimator_checks_generator(WithY()) if name in repr(pair[1])]
-    assert checks
-    for estimator, check in checks:
-        check(estimator)

@@ -1,0 +1,163 @@
+"""Degenerate problems give the right answer, or a warning that names the cause."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lrsccs import AltGDminLPS, AltGDminLR, LSLinBaseline, RecoveryWarning
+from lrsccs.datasets import make_problem
+from lrsccs.operators import FourierOperator
+
+KINDS = {
+    "dense": (100, 50, 100),
+    "fourier": (100, 50, 100),
+    "many": (100, 1200, 3000),
+    "identity": (100, 100, 100),
+}
+every_kind = pytest.mark.parametrize("kind", KINDS)
+other_doubts = pytest.mark.filterwarnings("ignore::lrsccs.RecoveryWarning")
+
+
+def planted(kind, **more):
+    operator = {"many": "fourier", "identity": "mask"}.get(kind, kind)
+    return make_problem(*KINDS[kind], **{"rank": 2} | more, operator=operator, random_state=0)
+
+
+@every_kind
+@pytest.mark.parametrize(
+    "model",
+    [AltGDminLPS(), AltGDminLPS(2), AltGDminLPS(solver="paper"), AltGDminLR(), LSLinBaseline()],
+    ids=repr,
+)
+def test_all_zeros(kind, model):
+    problem = planted(kind)
+    assert not model.fit_predict(0 * problem.Y, problem.operators).any()
+    assert not model.predict(0 * problem.Y, problem.operators).any()
+    assert model.converged_
+
+
+@every_kind
+@pytest.mark.parametrize(("rank", "sparsity"), [(0, 2), (2, 0)])
+def test_one_part_is_missing(kind, rank, sparsity):
+    problem = planted(kind, rank=rank, sparsity=sparsity)
+    for model in (AltGDminLPS(), AltGDminLPS(rank)):
+        model.fit(problem.Y, problem.operators)
+        assert (model.rank_, model.sparse_.nnz) == (rank, problem.sparse.nnz)
+        assert problem.error(model.reconstruct()) < 1e-12
+        assert problem.error(model.predict(problem.Y, problem.operators)) < 1e-10
+
+
+@every_kind
+def test_repeated_frames(kind):
+    problem = planted(kind, sparsity=0)
+    X = problem.X[[0] * 100]
+    model = AltGDminLPS().fit(problem.operators.forward(X), problem.operators)
+    assert model.rank_ == 1
+    assert_allclose(model.reconstruct(), X, atol=1e-11)
+
+
+@every_kind
+def test_a_rank_that_is_too_high_does_no_harm(kind):
+    problem = planted(kind, sparsity=0)
+    assert problem.error(AltGDminLPS(4).fit_predict(problem.Y, problem.operators)) < 1e-9
+
+
+@every_kind
+def test_a_frame_of_garbage_is_named_and_harms_no_other(kind):
+    problem = planted(kind)
+    Y = problem.Y.copy()
+    Y[13] = 100 * np.random.default_rng(0).normal(size=Y.shape[1])
+    with pytest.warns(RecoveryWarning, match="not recovered: 13 "):
+        model = AltGDminLPS().fit(Y, problem.operators)
+    assert_array_equal(model.unrecovered_frames_, [13])
+    assert model.residuals_.argmax() == 13
+    assert_allclose(np.delete(model.reconstruct() - problem.X, 13, axis=0), 0, atol=1e-8)
+
+
+def test_one_whole_frame():
+    frame = np.arange(1.0, 36).reshape(1, 5, 7)
+    assert_allclose(AltGDminLPS().fit(frame).decompose()[0], frame.reshape(1, -1))
+
+
+@pytest.mark.parametrize("kind", ["dense", "fourier", "many"])
+def test_one_measured_frame_warns(kind):
+    problem = planted(kind)
+    with pytest.warns(RecoveryWarning):
+        X = AltGDminLPS().fit_predict(problem.Y[:1], problem.operators[:1])
+    assert np.isfinite(X).all()
+
+
+@other_doubts
+@pytest.mark.parametrize("model", [AltGDminLPS(), AltGDminLPS(4), AltGDminLR(4)], ids=repr)
+@pytest.mark.parametrize("m", [6, 8])
+def test_too_few_measurements_warn(model, m):
+    problem = make_problem(100, m, 100, random_state=0)
+    with pytest.warns(RecoveryWarning, match="interpolates|too few measurements"):
+        model.fit(problem.Y, problem.operators)
+
+
+@other_doubts
+@pytest.mark.parametrize("model", [AltGDminLPS(4, solver="paper"), LSLinBaseline()], ids=repr)
+def test_the_reference_solvers_warn_too(model):
+    problem = make_problem(100, 8, 100, random_state=0)
+    with pytest.warns(RecoveryWarning, match="interpolates"):
+        model.fit(problem.Y, problem.operators)
+
+
+@other_doubts
+def test_the_wrong_operators_warn():
+    problem = planted("dense")
+    with pytest.warns(RecoveryWarning, match="not those that took them"):
+        AltGDminLPS().fit(problem.Y, problem.operators[::-1])
+
+
+@other_doubts
+@pytest.mark.parametrize("estimator", [AltGDminLPS, LSLinBaseline])
+@pytest.mark.parametrize("kind", ["dense", "fourier", "many"])
+def test_one_matrix_for_all_frames_warns(kind, estimator):
+    problem = planted(kind)
+    operators = problem.operators[[0] * 100]
+    with pytest.warns(RecoveryWarning, match="same operator"):
+        estimator().fit(operators.forward(problem.X), operators)
+
+
+def test_a_pixel_that_is_never_measured():
+    problem = planted("dense")
+    A = np.random.default_rng(0).normal(size=(100, 50, 200))
+    A[..., 7] = 0
+    X = make_problem(100, 1, 200, rank=2, random_state=0).X
+    with pytest.warns(RecoveryWarning, match="1 of the 200 entries"):
+        found = AltGDminLPS().fit_predict((A @ X[..., None])[..., 0], A)
+    assert_allclose(found, X * (np.arange(200) != 7), atol=1e-10)
+    frames = problem.X
+    frames[:, 7] = np.nan
+    with pytest.warns(RecoveryWarning, match="1 of the 100 entries"):
+        found = AltGDminLPS().fit_predict(frames)
+    assert_allclose(found, np.nan_to_num(frames), atol=1e-10)
+
+
+def test_a_mean_level_that_is_never_measured():
+    mask = np.random.default_rng(0).random((100, 400)) < 0.3
+    mask[:, 200] = False
+    operators = FourierOperator(mask, real=True)
+    X = 5 + make_problem(100, 1, 400, rank=1, sparsity=0, random_state=0).X
+    with pytest.warns(RecoveryWarning, match="1 of the 400 entries"):
+        AltGDminLPS().fit(operators.forward(X), operators)
+
+
+def test_a_frame_with_nothing_observed():
+    frames = planted("identity").X
+    truth, frames[5] = frames.copy(), np.nan
+    with pytest.warns(RecoveryWarning, match="not recovered: 5 "):
+        found = AltGDminLPS().fit_predict(frames)
+    truth[5] = 0
+    assert_allclose(found, truth, atol=1e-10)
+
+
+@other_doubts
+def test_too_few_iterations_warn():
+    problem = planted("dense")
+    with pytest.warns(RecoveryWarning, match="after 3 iterations. Raise max_iter"):
+        model = AltGDminLPS(max_iter=3).fit(problem.Y, problem.operators)
+    assert not model.converged_
+    assert len(model.history_["residual"]) == 3

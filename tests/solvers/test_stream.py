@@ -1,0 +1,83 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from lrsccs import AltGDminLPS, Measurements
+from lrsccs.datasets import make_problem
+from lrsccs.operators import DenseOperator
+
+SIZES = {
+    "dense": (40, 80),
+    "gaussian": (40, 80),
+    "fourier": (40, 80),
+    "many": (1200, 3000),
+    "mask": (70, 80),
+}
+# The first few frames of a stream cannot be recovered, and say so.
+pytestmark = pytest.mark.filterwarnings("ignore::lrsccs.RecoveryWarning")
+
+
+def scene(kind, q, seed, **more):
+    operator = "fourier" if kind == "many" else kind
+    problem = make_problem(q, *SIZES[kind], rank=2, operator=operator, random_state=seed, **more)
+    return Measurements(problem.Y, problem.operators), problem.coefficients @ problem.components
+
+
+def follow(model, data, truth, size):
+    """The error of the low-rank part in each batch."""
+    errors = []
+    for start in range(0, len(data), size):
+        at = slice(start, start + size)
+        miss = model.partial_fit(data[at]).decompose()[0] - truth[at]
+        errors.append(np.sqrt(np.mean(miss**2) / np.mean(truth**2)))
+    return np.array(errors)
+
+
+@pytest.mark.parametrize("kind", SIZES)
+@pytest.mark.parametrize("size", [1, 10])
+def test_follows_a_change_of_scene_within_50_frames(kind, size):
+    model = AltGDminLPS()
+    for seed in (0, 1):
+        errors = follow(model, *scene(kind, 80, seed), size)
+        assert errors[50 // size :].max() < 1e-8
+
+
+@pytest.mark.parametrize("kind", SIZES)
+def test_memory_is_constant(kind):
+    model, sizes = AltGDminLPS(), []
+    data, _ = scene(kind, 600, 0, snr_db=30)
+    for start in range(0, 600, 50):
+        sizes.append(len(pickle.dumps(model.partial_fit(data[start : start + 50]))))
+    assert sizes[-1] < 1.1 * sizes[3]
+
+
+def test_a_shorter_memory_follows_a_drift_more_closely():
+    rng = np.random.default_rng(0)
+    angles = np.linspace(0, 3, 400)[:, None]
+    u, v = rng.normal(size=(2, 40))
+    truth = np.cos(angles) * u + np.sin(angles) * v
+    operators = DenseOperator(rng.normal(size=(400, 30, 40)))
+    data = Measurements(operators.forward(truth), operators)
+    short, long = (
+        follow(AltGDminLPS(1, forgetting=f), data, truth, 5)[40:].mean() for f in (0.9, 0.99)
+    )
+    assert short < min(0.1, 0.5 * long)
+
+
+def test_goes_on_from_a_fit_and_copies_a_reused_buffer():
+    data, truth = scene("dense", 300, 0, snr_db=40)
+    model = AltGDminLPS().fit(data[:100])
+    Y, A = np.empty((10, 40)), np.empty((10, 40, 80))
+    for start in range(100, 300, 10):
+        batch = data[start : start + 10]
+        Y[:] = batch.Y
+        A[:] = batch.operators.project(np.arange(10), np.eye(80)).transpose(0, 2, 1)
+        assert_allclose(model.partial_fit(Y, A).decompose()[0], truth[start:][:10], atol=0.05)
+
+
+def test_frames_of_another_size_are_refused():
+    model = AltGDminLPS().partial_fit(np.ones((5, 20)))
+    with pytest.raises(ValueError, match="features"):
+        model.partial_fit(np.ones((5, 21)))
