@@ -153,9 +153,8 @@ class LSLinBaseline(FactoredEstimator):
         maps = InSubspace(basis, values), self._sparse_map(term.shape[1], term.threads)
         penalties, norm = self.penalties_ / term.scale, term.squared_norm(self._seed())
         settings = replace(self._settings(), tol=tol)
-        return cast(
-            FrameFits, minimize(term, maps, penalties, self._boost(), norm, settings).frames
-        )
+        found = minimize(term, maps, penalties, self._boost(), norm, settings)
+        return cast(FrameFits, found.frames)
 
     def _shares(self) -> tuple[float, float]:
         modified = self.rank is not None and self.sparsity is not None

@@ -10,7 +10,7 @@ from .block import Sums
 from .frames import Frames
 from .monitor import Monitor
 from .rank import RankSearch
-from .report import Report, principal_axes
+from .report import Report
 from .solution import Solution
 from .steps import ConjugateGradient, QuasiNewton
 from .task import Task
@@ -31,9 +31,9 @@ class Accelerated:
         self.report = Report(self.frames)
         self.steps = QuasiNewton() if task.few else ConjugateGradient(runner)
         # With very few frames, an entry could be held out of them all.
-        self.stride, self.effort = HOLD_OUT * (task.layout.q > 3), 0
+        self.stride, self.effort = HOLD_OUT * (task.layout.q > 3 or not task.layout.pointwise), 0
         self.lowest = self.held_error = self.residual = np.inf
-        self.setbacks = 0
+        self.setbacks, self.last_ratio, self.relieved_at = 0, 1.0, np.inf
         self.searched = False  # the hardest search has been tried since the last real gain
 
     def start(self, known: Array | None = None) -> Array:
@@ -80,7 +80,9 @@ class Accelerated:
                     continue
                 self.effort, ratio, stalled = 0, 0.0, False
             else:
-                changed = self._new_rank(basis, sums, ratio, stalled or finished)
+                changed = self._relieve(sums) if finished or left % 4 == 0 else None
+                if changed is None:
+                    changed = self._new_rank(basis, sums, ratio, stalled or finished)
             if changed is not None:
                 basis, self.effort, self.searched = frames.rebase(changed), 0, False
                 self.lowest = self.held_error = self.residual = np.inf
@@ -103,10 +105,10 @@ class Accelerated:
     def _ratio(self, sums: Sums) -> float:
         """The share of the lowest residual so far that is left, or 0 if it is too early to say."""
         ratio = sums.level / self.lowest if self.lowest else 1.0
-        if not self.task.few and sums.held_error:
+        if not self.task.few and sums.held_level:
             # Thresholding can go on lowering the residual of a recording by fitting its noise.
-            ratio = max(ratio, min(sums.held_error / self.held_error, 1.0) if ratio > 0.8 else 0)
-            self.held_error = sums.held_error
+            ratio = max(ratio, min(sums.held_level / self.held_error, 1.0) if ratio > 0.8 else 0)
+            self.held_error = sums.held_level
         if self.task.layout.pointwise:  # the level is a median, which a few slow entries escape
             ratio = min(ratio, (sums.residual / self.residual) ** 0.25 if self.residual else 1.0)
         self.lowest, self.residual = min(self.lowest, sums.level), min(self.residual, sums.residual)
@@ -121,22 +123,28 @@ class Accelerated:
         absorbed = max(r, 1) * (layout.n + layout.q) / max(self.frames.survey.measurements, 1)
         return min(0.02 * absorbed, 0.003) if self.task.few else 0.04
 
+    def _relieve(self, sums: Sums) -> Array | None:
+        """It costs the steps their memory, so small gains wait until the fit is exact."""
+        if sums.level > 0.5 * self.relieved_at:
+            return None
+        changed = self.frames.relieve_crowding(sums, 0 if self.frames.is_exact(sums) else 0.1)
+        if changed is not None:
+            self.relieved_at = sums.level
+        return changed
+
     def _new_rank(self, basis: Array, sums: Sums, ratio: float, stalled: bool) -> Array | None:
         changed = self.ranks.complete(basis, sums)
         if changed is not None or self.ranks.target is not None:
             return changed
-        if not stalled and ratio < (0.5 if self.task.few else 0.85):
+        # Quasi-Newton steps are uneven, so one slow step says little.
+        pace = min(ratio, 2 * self.last_ratio) if self.task.few else ratio
+        self.last_ratio = ratio
+        if not stalled and pace < (0.5 if self.task.few else 0.85):
             return None
-        if self.stride:
+        changed = self.ranks.prune(basis, sums, False)
+        if changed is None and self.stride:
             changed = self.ranks.revise(basis, sums, stalled)
-        if changed is None and stalled and len(basis) > 1:
-            axes, _, energies = principal_axes(basis, sums.gram)
-            gain = np.abs(axes) ** 2 @ self.frames.diagonal
-            needed = self.ranks.needed(energies * gain, sums)
-            if needed < len(basis):
-                self.ranks.closed = True
-                return axes[:needed]
-        return changed
+        return self.ranks.prune(basis, sums, True) if changed is None and stalled else changed
 
     def _escalate(self, ratio: float, stalled: bool) -> bool:
         """Search harder as progress slows. True when the held-out measurements are let in."""

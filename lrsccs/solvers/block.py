@@ -10,9 +10,12 @@ from .._arrays import Array, real_type, runs, squared_norms
 from .._measurements import Measurements
 from ..parallel._runner import add_up
 from .chunk import Chunk
+from .crowded import Regression, regress
 from .solution import FrameFits, relative
 
 _BUFFER_BYTES = 2**25 + 2**22
+#: Sparse rows: the places and values of their entries, row after row, and how many each has.
+Entries = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ class Sums:
     held: int = 0  # measurements held out
     held_error: float = 0.0
     held_energy: float = 0.0
+    held_loss: float = 0.0  # the held-out error, weighted as `loss` is
+    log_held: float = 0.0  # Σ log(squared error per held-out measurement), over frames with some
+    holding: int = 0  # those frames
     diagonal: Array | None = None  # of Σ w_k A_kᴴ A_k, unless it is as before
     entry_spread: Array | None = None  # Σ of clipped residuals, in units of their noise
 
@@ -62,6 +68,11 @@ class Sums:
     def level(self) -> float:
         """A geometric mean, which a few lost frames hardly move."""
         return float(np.exp(self.log_level / self.live)) if self.live else 0.0
+
+    @property
+    def held_level(self) -> float:
+        """The same for held-out measurements, where a few low frequencies would rule a sum."""
+        return float(np.exp(self.log_held / self.holding)) if self.holding else 0.0
 
 
 @dataclass
@@ -77,7 +88,7 @@ class Block:
     """What the three kinds of block share. A basis is handed over transformed, as `_factor` says.
 
     Frames are visited a chunk at a time, few enough to stay in the cache. A subclass defines
-    `_visit`, `_back_projection` and `_sparse` for one chunk.
+    `_visit`, `_back_projection` and `_entries` for one chunk.
     """
 
     def __init__(self, data: Measurements, first: int, setup: Setup) -> None:
@@ -114,7 +125,7 @@ class Block:
         self.fitted = self.counts.astype(float)  # measurements not held out
         self.sizes = np.zeros(q, np.int64)  # sparse entries
         self.weights, self.held_errors, self.held_energies = np.zeros((3, q))
-        self.gains = np.zeros(q)  # the mean squared norm of a matrix-free A_k's columns
+        self.gains = np.zeros(q)  # the mean squared norm of A_k's columns
 
     def survey(self) -> Survey:
         return Survey(float(self.energies.sum()), int(self.counts.sum()), len(self.B))
@@ -169,17 +180,35 @@ class Block:
             total += ((E @ whitened.T).conj().T * scale.astype(self.real)) @ E
         return total * self.whitening
 
+    def entry_counts(self) -> Array:
+        """In how many frames each entry is an outlier."""
+        places = np.concatenate([self._entries(i)[0] for i in range(len(self.chunks))])
+        return np.bincount(places, minlength=self.n).astype(np.int32)
+
+    def regress(self, entries: Array, shift: Array, scale: Array, floor: float) -> Regression:
+        """One round of `common_part`."""
+        if np.isinf(scale).all():
+            parts = (to_csr(*self._entries(i), self.n)[:, entries] for i in range(len(self.chunks)))
+            self._columns = np.concatenate([part.toarray() for part in parts])
+        return regress(self.B, self._columns, shift, scale, floor)
+
+    def take_out(self, entries: Array, shift: Array) -> None:
+        """The basis has gained `shift` at `entries`, and the s_k lose as much."""
+
     def moments(self) -> Array:
         """Bᴴ B, without weights."""
         B = self.B.astype(np.result_type(self.B, float))
         return B.conj().T @ B
 
-    def lost(self, level: float, tolerance: float) -> tuple[int, Array]:
-        """The number of frames, and those with no spare measurement or an outsize residual."""
+    def lost(self, level: float, tolerance: float, inverse_moments: Array) -> tuple[int, Array]:
+        """The number of frames, and those with an outsize residual or no spare measurement."""
         stands_out = (self.scatter > 100 * level * self.spare) & (
             self.losses > (1e3 * tolerance) ** 2 * self.energies
         )
-        return len(self.B), np.flatnonzero(stands_out | (self.spare < 1) & (self.counts < self.n))
+        # A component that rests on one frame fits all of that frame's measurements.
+        alone = np.vecdot(self.B, self.B @ inverse_moments).real > 0.99
+        interpolated = (alone | (self.spare < 1)) & (self.counts < self.n)
+        return len(self.B), np.flatnonzero(stands_out | interpolated)
 
     def fits(self, change: Array) -> FrameFits:
         """The frames' fits in the user's units, with b_k as ``b_k @ change``."""
@@ -200,8 +229,18 @@ class Block:
         """Write again what the last visit wrote."""
         raise NotImplementedError
 
-    def _sparse(self, i: int) -> sparse.csr_array:
+    def _entries(self, i: int) -> Entries:
+        """The chunk's sparse parts."""
         raise NotImplementedError
+
+    def _sparse(self, i: int) -> sparse.csr_array:
+        rows, at = to_csr(*self._entries(i), self.n), self.spans[i]
+        # An exact fit still holds chance entries the size of its rounding errors.
+        dust = (50 * min(self.setup.tolerance, 1e-6)) ** 2 * self.energies[at]
+        scale, sizes = self.gains[at] * self.counts[at], np.diff(rows.indptr)
+        rows.data[np.abs(rows.data) ** 2 * scale.repeat(sizes) < dust.repeat(sizes)] = 0
+        rows.eliminate_zeros()
+        return rows
 
     def _fill(self, write: Callable[[int, Array], None]) -> Iterator[tuple[slice, Array]]:
         """Each run of frames that fits the buffer, with what `write` put there."""
@@ -220,6 +259,9 @@ class Block:
         weights[:] = 0
         weights[live] = np.minimum(self.plan.cap / levels, 1) * self.importance[at][live]
         weighted = B.conj().T * weights
+        held = self.counts[at] - self.fitted[at]
+        holding = live & (held > 0)
+        misses = (self.held_errors[at] + self.eps**2 * energies)[holding] / held[holding]
         return Sums(
             descent=weighted.astype(self.dtype) @ back,
             gram=weighted @ B,
@@ -228,9 +270,12 @@ class Block:
             log_level=float(np.log(levels).sum()),
             live=len(levels),
             entries=int(self.sizes[at].sum()),
-            held=int((self.counts[at] - self.fitted[at]).sum()),
+            held=int(held.sum()),
             held_error=float(self.held_errors[at].sum()),
             held_energy=float(self.held_energies[at].sum()),
+            held_loss=float(weights @ self.held_errors[at]),
+            log_held=float(np.log(misses).sum()),
+            holding=len(misses),
         )
 
     def _diagonal(self) -> Array | None:

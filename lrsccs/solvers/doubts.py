@@ -9,7 +9,7 @@ def about_model(layout: Layout, rank: int, entries: int, overfits: bool = False)
     if layout.measurements >= layout.q * layout.n or not layout.peak:
         return []
     doubts = []
-    if layout.fingerprint is not None and layout.q > 1:
+    if layout.fingerprint is not None and layout.q > 1 and not layout.pointwise:
         doubts.append(
             "All frames seem to have the same operator, which reveals nothing outside its row "
             "space. Measure each frame with a different one."

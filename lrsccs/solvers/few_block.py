@@ -1,12 +1,11 @@
 """Frames with a few sparse entries: greedy search and exact least squares."""
 
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Array, squared_norms
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
-from .block import Block, Plan, Setup, Sums, to_csr
+from .block import Block, Entries, Plan, Setup, Sums
 from .gains import mean_gains
 from .least_squares import workspace
 from .support_search import SLACK, Frames, Rules, refit, visit_matrices
@@ -48,6 +47,11 @@ class FewBlock(Block):
             residual=np.zeros_like(Y),
             held_error=np.zeros(len(Y)),
         )
+
+    def calibrate(self, whitening: Array) -> None:
+        super().calibrate(whitening)
+        if self.chunks[0].data.operators._explicit and whitening.any():
+            self.gains[:] = np.mean(whitening[whitening > 0].astype(float) ** -2)
 
     def visit(self, basis: Array, plan: Plan) -> Sums:
         if self.stride != plan.stride:
@@ -168,7 +172,7 @@ class FewBlock(Block):
     def _back_projection(self, i: int, back: Array) -> None:
         self.chunks[i].load()[1]._factor()[1]._adjoint_into(self.frames[i].residual, back)
 
-    def _sparse(self, i: int) -> sparse.csr_array:
+    def _entries(self, i: int) -> Entries:
         f = self.frames[i]
         filled = np.arange(f.support.shape[1]) < f.size[:, None]
-        return to_csr(f.support[filled], f.values[filled], f.size, self.n)
+        return f.support[filled], f.values[filled], f.size

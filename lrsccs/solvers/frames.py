@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import Array, real_type
 from ..parallel._runner import Runner
 from .block import Plan, Sums, Survey
+from .crowded import common_part, crowded_entries
 from .pointwise_block import SPREAD_MEAN
 from .spectrum import orthonormal
 from .task import Task
@@ -77,6 +78,25 @@ class Frames:
         self.runner.each("rebase", self.basis @ basis.conj().T)
         self.basis = basis
         return basis
+
+    def relieve_crowding(self, sums: Sums, least: float) -> Array | None:
+        """A basis that takes over what most s_k share, if that is `least` of their entries."""
+        layout, r = self.task.layout, len(self.basis)
+        if layout.pointwise or not r or not sums.entries:
+            return None
+        entries = crowded_entries(self.runner, layout.q, r)
+        if len(entries) * layout.q <= least * sums.entries:
+            return None
+        floor = sums.level * layout.n / float(self.diagonal.sum())
+        shift = common_part(self.runner, entries, layout.q, r, floor).astype(layout.dtype)
+        freed = shift.any(axis=0)
+        if np.count_nonzero(freed) * layout.q <= least * sums.entries:
+            return None
+        self.runner.each("take_out", entries[freed], shift[:, freed])
+        rows = np.zeros((r, layout.n), layout.dtype)
+        rows[:, entries] = shift
+        self.basis = self.basis + layout.transform.forward(rows)
+        return self.basis
 
     def is_exact(self, sums: Sums) -> bool:
         return sums.residual <= self.task.tolerance**2 * self.survey.energy and not self.unsettled

@@ -1,13 +1,12 @@
 """Frames with thousands of sparse entries: matrix-free thresholding."""
 
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Array, for_kernels, real_type, squared_norms
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
 from . import threshold_kernels as kernels
-from .block import Block, Setup, to_csr
+from .block import Block, Entries, Setup
 from .gains import mean_gains
 
 #: An entry stands out when its square is this many times the variance of the noise.
@@ -28,6 +27,14 @@ class ManyBlock(Block):
         self._changes: dict[int, Array] = {}
         #: Step sizes for s_k, in units of one over `gains`.
         self.steps = np.full(len(self.B), 0.8)
+
+    def take_out(self, entries: Array, shift: Array) -> None:
+        for i, at in enumerate(self.spans):
+            rows = self._dense(i)
+            rows[:, entries] -= self.B[at] @ shift
+            self.entries[i] = kernels.compress(rows)
+        self._cleaned.clear()
+        self._changes.clear()
 
     def _visit(self, i: int, back: Array) -> None:
         chunk, at = self.chunks[i], self.spans[i]
@@ -127,12 +134,5 @@ class ManyBlock(Block):
         residual[self.chunks[i].held(operators.counts, self.plan.stride)] = 0
         inner._adjoint_into(residual, back)
 
-    def _sparse(self, i: int) -> sparse.csr_array:
-        rows, at = to_csr(*self.entries[i], self.n), self.spans[i]
-        # An exact fit still holds chance entries the size of its rounding errors.
-        dust = (50 * min(self.setup.tolerance, 1e-6)) ** 2 * self.energies[at]
-        scale = self.gains[at] * self.counts[at]
-        sizes = np.diff(rows.indptr)
-        rows.data[np.abs(rows.data) ** 2 * scale.repeat(sizes) < dust.repeat(sizes)] = 0
-        rows.eliminate_zeros()
-        return rows
+    def _entries(self, i: int) -> Entries:
+        return self.entries[i]

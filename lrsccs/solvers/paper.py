@@ -4,6 +4,8 @@ Frames and basis vectors are rows here, so U is r×n and the paper's U b_k is ``
 `solve_paper` has the lines of Algorithm 1 that touch U; `PaperBlock` has those "for k in [q]".
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array, squared_norms
@@ -21,6 +23,7 @@ TAU_0_MAX = 10  # IHT steps at the start
 TAU_MAX = 3  # IHT steps in each iteration
 STEP = 0.14  # η times the norm of the first gradient
 TRUNCATION = 9  # AltGDmin-LR starts without measurements whose square is this many times the mean
+_DIVERGED = 'The paper\'s solver diverged. Lower rank or sparsity, or use solver="accelerated".'
 
 
 def solve_paper(
@@ -61,6 +64,8 @@ def solve_paper(
         before, residual = residual, np.sqrt(error / energy) if energy else 0.0
         converged = bool(residual <= floor or (eta * size <= floor and residual >= before - floor))
         monitor.record(residual, len(U), snapshot)
+        if residual > 100:  # left to go on, it would overflow
+            return replace(snapshot(), doubts=[_DIVERGED])
         if converged or t == max_iter:  # b_k and s_k belong to this U, not to the next
             break
         U = np.linalg.qr((U - eta * gradient).T)[0].T.astype(dtype, order="C")  # lines 16 and 17

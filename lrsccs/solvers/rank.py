@@ -8,11 +8,11 @@ from .._arrays import Array, squared_norms
 from .block import Sums
 from .frames import Frames
 from .paper_spectral import energy_rank, energy_window
-from .spectrum import Spectrum, residual_spectrum
+from .spectrum import Spectrum, principal_axes, residual_spectrum
 from .task import Task
 
 #: More rank must take this share off the held-out error of a recording, for it costs time.
-_GAIN = 0.25
+_GAIN = 0.35
 #: A component that holds this share of the residual is part of the background.
 _DOMINANT = 0.2
 
@@ -22,7 +22,7 @@ class _Trial:
     """Components that must still earn their place."""
 
     basis: Array  # before them
-    held_error: float
+    before: Sums
     gain: float  # the share by which the held-out error must fall
 
 
@@ -40,8 +40,9 @@ class RankSearch:
         #: Back-projection leaves a component this share of its energy, and spreads the rest.
         self.sampled = min(frames.survey.measurements / (q * n), 1.0)
         self.trial: _Trial | None = None
-        self.closed = False
-        self.probed_at = np.inf
+        #: The level at which more rank last failed to help.
+        self.closed_at = np.inf
+        self.probed_at, self.retreats = np.inf, 0
 
     def start(self, empty: Array, sums: Sums, if_clear: bool = False) -> Array:
         """The first basis, from a visit without one. With `if_clear` it may stay empty."""
@@ -90,18 +91,18 @@ class RankSearch:
         if self.target is not None or self.frames.is_exact(sums):
             return None
         trial, self.trial = self.trial, None
-        if trial and sums.held_error > (1 - trial.gain) * trial.held_error:
-            self.closed = True
-            return trial.basis if sums.held_error > trial.held_error else None
-        r = len(basis)
-        if self.closed or r >= self.most or not (stalled or sums.level < 0.5 * self.probed_at):
+        if trial and sums.held_level > (1 - trial.gain) * trial.before.held_level:
+            self.closed_at = trial.before.level
+            return trial.basis if sums.held_level > trial.before.held_level else None
+        r, closed = len(basis), sums.level > 0.01 * self.closed_at
+        if closed or r >= self.most or not (stalled or sums.level < 0.5 * self.probed_at):
             return None
         spectrum = self._look(sums, self._width(r))
         count, gain = self._worth_trying(basis, spectrum)
         self.probed_at = np.inf if count else sums.level
         if not count:
             return None
-        self.trial = _Trial(basis, sums.held_error, gain)
+        self.trial = _Trial(basis, sums, gain)
         return self._extended(basis, spectrum, count)
 
     def _worth_trying(self, basis: Array, spectrum: Spectrum) -> tuple[int, float]:
@@ -120,16 +121,30 @@ class RankSearch:
         if self.task.layout.pointwise and self.sampled == 1 and self.task.bound != 0:
             strong = np.count_nonzero(spectrum.shares > _DOMINANT)
             return min(int(max(gaps[gaps <= count].max(initial=0), strong)), count), -0.1
-        return count * (spectrum.shares[:count].sum() > _GAIN * self.sampled), _GAIN
+        promised = spectrum.shares[:count].sum() / self.sampled
+        return count * (promised > _GAIN * min(len(basis) / 3, 1)), _GAIN
 
-    def needed(self, energies: Array, sums: Sums) -> int:
-        """How many components, with these energies in the measurements, exceed fitted noise."""
-        if self.target is not None:
-            return len(energies)
-        q, n = self.task.layout.q, self.task.layout.n
-        noise = max(sums.level, sums.loss / self.frames.survey.measurements)
-        above = np.count_nonzero(energies > self.bar * noise * (np.sqrt(n) + np.sqrt(q)) ** 2)
-        return max(int(above), min(len(energies), 1))
+    def prune(self, basis: Array, sums: Sums, stalled: bool) -> Array | None:
+        """Drop components that fit only noise, or that hold less than the fit mispredicts."""
+        layout, count = self.task.layout, self.frames.survey.measurements
+        mispredicted = sums.held_loss * count / sums.held if sums.held else 0.0
+        # Spare components make up for misses in a few frames, and are free where those are blind.
+        overfits = mispredicted > 16 * sums.loss and not layout.pointwise
+        if self.target is not None or len(basis) < 2 or not (stalled or overfits):
+            return None
+        noise = max(sums.level, sums.loss / count)
+        least = self.bar * noise * (np.sqrt(layout.n) + np.sqrt(layout.q)) ** 2
+        axes, _, energies = principal_axes(basis, sums.gram)
+        energies = energies * (np.abs(axes) ** 2 @ self.frames.diagonal)
+        if overfits:  # the weakest first, for they may be all that is wrong
+            least = max(least, min(2 * mispredicted, 4 * energies.min()))
+        needed = max(np.count_nonzero(energies > least), 1)
+        if needed == len(basis):
+            return None
+        self.trial, self.retreats = None, self.retreats + 1
+        if not overfits or self.retreats > 2:
+            self.closed_at = mispredicted / count if overfits else sums.level
+        return axes[:needed]
 
     def _width(self, r: int) -> int:
         """Vectors in the power method. Few enough that a worker sends little more than usual."""

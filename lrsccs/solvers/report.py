@@ -7,15 +7,7 @@ from . import doubts
 from .block import Sums
 from .frames import Frames
 from .solution import FrameFits, Solution
-from .spectrum import orthonormal
-
-
-def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
-    """The SVD of ``B @ basis`` from Bᴴ B: axes, C with ``basis = C @ axes``, and energies."""
-    rows, change = orthonormal(basis)
-    energies, rotation = np.linalg.eigh(change.conj().T @ gram @ change)
-    rotation = rotation[:, ::-1].astype(basis.dtype)
-    return rotation.conj().T @ rows, change @ rotation, energies[::-1]
+from .spectrum import principal_axes
 
 
 class Report:
@@ -24,6 +16,7 @@ class Report:
     def __init__(self, frames: Frames) -> None:
         self.frames = frames
         self.holdout_error: float | None = None
+        self.overfits = False
 
     def note(self, sums: Sums, stride: int) -> None:
         self.sums, energy = sums, self.frames.survey.energy
@@ -32,12 +25,12 @@ class Report:
             # Against the energy of all measurements: a few of them can hold most of it.
             mean = energy / self.frames.survey.measurements
             self.holdout_error = float(np.sqrt(sums.held_error / sums.held / mean)) if mean else 0.0
+            self.overfits = sums.held_level > 25 * sums.level
 
-    def basis(self) -> tuple[Array, Array]:
+    def _basis(self, moments: Array) -> tuple[Array, Array]:
         """The components as the user gets them, and the matching change of the coefficients."""
-        frames = self.frames
-        rows = frames.task.layout.transform.adjoint(frames.basis)
-        axes, change, _ = principal_axes(rows, frames.runner.total("moments"))
+        rows = self.frames.task.layout.transform.adjoint(self.frames.basis)
+        axes, change, _ = principal_axes(rows, moments)
         # Fix each axis's sign or phase, so that it does not depend on rounding.
         peaks = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
         phases = peaks / np.abs(peaks)
@@ -45,9 +38,11 @@ class Report:
 
     def solution(self, converged: bool = False) -> Solution:
         frames = self.frames
-        axes, change = self.basis()
+        moments = frames.runner.total("moments")
+        axes, change = self._basis(moments)
         parts = frames.runner.keep("fits", change)
-        lost = frames.runner.each("lost", self.sums.level, frames.task.tolerance)
+        inverse = np.linalg.pinv(moments, 1e-10, hermitian=True)
+        lost = frames.runner.each("lost", self.sums.level, frames.task.tolerance, inverse)
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
         return Solution(
             basis=axes,
@@ -65,7 +60,7 @@ class Report:
             return []
         is_exact = self.residual < 100 * layout.eps**0.8
         held = 0.0 if is_exact else self.holdout_error or 0.0
-        overfits = held > max(5 * self.residual, 1e-2)
+        overfits = self.overfits and held > 1e-2
         unseen = layout.n - int(np.count_nonzero(self.frames.observed))
         return [
             *doubts.about_model(layout, r, self.sums.entries, overfits),

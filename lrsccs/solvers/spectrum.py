@@ -38,6 +38,14 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(Q.T), R.T
 
 
+def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
+    """The SVD of ``B @ basis`` from Bᴴ B: axes, C with ``basis = C @ axes``, and energies."""
+    rows, change = orthonormal(basis)
+    energies, rotation = np.linalg.eigh(change.conj().T @ gram @ change)
+    rotation = rotation[:, ::-1].astype(basis.dtype)
+    return rotation.conj().T @ rows, change @ rotation, energies[::-1]
+
+
 def residual_spectrum(
     runner: Runner, level: float, count: int, measured: Array, rng: np.random.Generator, steps: int
 ) -> Spectrum:

@@ -43,6 +43,8 @@ class Layout:
         check_memory(256 * n, f"A fit of frames with {n} entries")
         Y, operators = data.operators[:1]._standardize(data[:1]._rows())
         doubled = data.operators.real and data._measurement_type().kind == "c"
+        # Mirror images among a real frame's samples merge; the first frame tells how many.
+        kept = operators.counts[0] / data.operators.counts[0] if Y.any() else 1 + doubled
         peak = 0.0
         for at in runs(q, 2**20 // m):
             parts = data[at]._rows()
@@ -55,7 +57,7 @@ class Layout:
             q=q,
             m=m * (1 + doubled),
             n=n,
-            measurements=int(data.operators.counts.sum()) * (1 + doubled),
+            measurements=round(data.operators.counts.sum() * kept),
             frame_shape=data.operators.frame_shape,
             dtype=Y.dtype,
             transform=operators._factor()[0],

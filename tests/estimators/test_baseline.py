@@ -36,6 +36,7 @@ def assert_optimal(model, Y, operators):
     solver=st.sampled_from(["pogm", "fista", "ista"]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.filterwarnings("ignore:The fit only interpolates")
 def test_result_is_optimal(q, n, operator, dtype, domain, solver, seed):
     p = make_problem(q, n - 2, n, rank=2, operator=operator, dtype=dtype, random_state=seed)
     model = LSLinBaseline(0.2, sparse_domain=domain, solver=solver, tol=1e-5, max_iter=50_000)
