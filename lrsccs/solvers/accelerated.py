@@ -67,7 +67,8 @@ class Accelerated:
             stalled = ratio > 1 - self._least_gain(len(basis))
             finished = frames.is_exact(sums) or (stalled and self.searched and not self.stride)
             if not left:
-                return self.report.solution(finished)
+                near_rounding = self.report.residual < 100 * self.task.layout.eps
+                return self.report.solution(finished or near_rounding)
             if self.effort < 0 and not finished:
                 changed = (
                     self.ranks.complete(basis, sums)
@@ -141,10 +142,7 @@ class Accelerated:
         self.last_ratio = ratio
         if not stalled and pace < (0.5 if self.task.few else 0.85):
             return None
-        changed = self.ranks.prune(basis, sums, False)
-        if changed is None and self.stride:
-            changed = self.ranks.revise(basis, sums, stalled)
-        return self.ranks.prune(basis, sums, True) if changed is None and stalled else changed
+        return self.ranks.revise(basis, sums, stalled)
 
     def _escalate(self, ratio: float, stalled: bool) -> bool:
         """Search harder as progress slows. True when the held-out measurements are let in."""

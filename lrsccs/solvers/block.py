@@ -200,14 +200,17 @@ class Block:
         B = self.B.astype(np.result_type(self.B, float))
         return B.conj().T @ B
 
+    def lone_moments(self, inverse_moments: Array) -> tuple[int, Array]:
+        """How many frames have a component to themselves, and their share of `moments`."""
+        B = self.B[self._are_alone(inverse_moments)].astype(inverse_moments.dtype)
+        return len(B), B.conj().T @ B
+
     def lost(self, level: float, tolerance: float, inverse_moments: Array) -> tuple[int, Array]:
         """The number of frames, and those with an outsize residual or no spare measurement."""
         stands_out = (self.scatter > 100 * level * self.spare) & (
             self.losses > (1e3 * tolerance) ** 2 * self.energies
         )
-        # A component that rests on one frame fits all of that frame's measurements.
-        alone = np.vecdot(self.B, self.B @ inverse_moments).real > 0.99
-        interpolated = (alone | (self.spare < 1)) & (self.counts < self.n)
+        interpolated = self._are_alone(inverse_moments) | (self.spare < 1) & (self.counts < self.n)
         return len(self.B), np.flatnonzero(stands_out | interpolated)
 
     def fits(self, change: Array) -> FrameFits:
@@ -216,6 +219,11 @@ class Block:
         outliers.data *= self.setup.unit
         residuals = relative(self.losses, self.energies)
         return FrameFits(self.B @ change * self.setup.unit, sparse.csr_array(outliers), residuals)
+
+    def _are_alone(self, inverse_moments: Array) -> Array:
+        """A component that rests on one frame fits all of that frame's measurements."""
+        leverage = np.vecdot(self.B, self.B @ inverse_moments).real
+        return (leverage > 0.97) & (self.counts < self.n)
 
     def _chunk_frames(self, data: Measurements) -> int:
         """Few enough frames that their temporary arrays stay in the cache."""

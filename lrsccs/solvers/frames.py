@@ -46,11 +46,12 @@ class Frames:
                 "The operators give NaN or infinity. Check their entries, and that they are not "
                 f"too large for {self.real.name}."
             )
-        fell = 1 - sums.level / self.level if 0 < self.level < np.inf else 0.0
+        start = max(self.survey.energy / max(self.survey.measurements, 1), sums.level)
+        before = start if self.level == np.inf and self.task.thresholds else self.level
+        fell = 1 - sums.level / before if 0 < before < np.inf else 0.0
         self.level, self.passing = sums.level, sums.level * max(fell, 0.0) ** 4
         # The cap falls more slowly than the level. Otherwise frames that lag because the basis is
         # wrong where they measure it would lose their say, and it would never be mended.
-        start = max(self.survey.energy / max(self.survey.measurements, 1), sums.level)
         self.cap = 4 * sums.level**0.75 * start**0.25
         if sums.diagonal is not None:
             self._learn_diagonal(sums.diagonal)
@@ -63,12 +64,13 @@ class Frames:
     def settle(self, basis: Array, stride: int = 0, learn: bool = True) -> Sums:
         """Visit with a fixed basis until the frames stop improving."""
         sums = self.visit(basis, 1, stride, learn)
-        effort = 1
         for _ in range(100):
             if self.is_exact(sums):
                 break
-            before, sums = sums, self.visit(basis, effort + self.task.few, stride, learn)
-            if sums.residual > 0.97 * before.residual and sums.level > 0.97 * before.level:
+            before, sums = sums, self.visit(basis, 1 + self.task.few, stride, learn)
+            gain = 1 - min(sums.residual / (before.residual or 1), sums.level / (before.level or 1))
+            overshot = self.task.thresholds and gain < -0.2
+            if gain < 0.03 and not overshot:
                 break
         return sums
 

@@ -69,8 +69,6 @@ class DataTerm:
             for _ in range(50):
                 V = A._adjoint(_unit_rows(A._forward(_unit_rows(V))))
                 before, found = found, squared_norms(V)
-                if not np.isfinite(found).all():
-                    raise ValueError("The operators give NaN or infinity. Check their entries.")
                 if (found <= 1.005 * before).all():
                     break
             return float(found.max())
@@ -80,6 +78,8 @@ class DataTerm:
 
 def _unit_rows(V: Array) -> Array:
     norms = np.sqrt(squared_norms(V))
+    if not np.isfinite(norms).all():
+        raise ValueError("The operators give NaN or infinity. Check their entries.")
     return V / np.where(norms > 0, norms, 1).astype(V.real.dtype)[:, None]
 
 

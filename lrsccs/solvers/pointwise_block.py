@@ -91,7 +91,10 @@ class PointwiseBlock(Block):
         rounding = self.eps * np.sqrt(self.energies[at] / counts)
         deviation = np.where(seen.any(axis=1), np.maximum(deviation, rounding), rounding / self.eps)
         self.deviations[at] = deviation + np.sqrt(np.finfo(self.dtype).tiny)
-        limits, bound = _HALF_WEIGHT * self.deviations[at], self.setup.bound
+        # A frame that seems far noisier than the rest is more likely full of outliers.
+        typical = 2 * np.sqrt(self.plan.level) or np.inf
+        limits = np.minimum(self.deviations[at], np.sqrt(typical * self.deviations[at]))
+        limits, bound = _HALF_WEIGHT * limits, self.setup.bound
         if bound is not None and 0 < bound < self.n:
             sizes = np.abs(Y - low_rank) / self._noise * (roles != _MISSING)
             runner_up = np.partition(sizes, -bound - 1, axis=1)[:, -bound - 1]
@@ -99,7 +102,9 @@ class PointwiseBlock(Block):
         too_short = (counts < 16) & (bound is None)  # no median tells outliers there
         self.limits[at] = np.where(too_short | (bound == 0), np.inf, limits)
 
-    def _weigh(self, i: int, residual: Array, by_entry: Array | None = None) -> tuple[Array, Array]:
+    def _weigh(
+        self, i: int, residual: Array, by_entry: Array | None = None, width: float = 1.0
+    ) -> tuple[Array, Array]:
         """Write the weighted residuals; return the weights and `_reweigh`'s sums for each frame."""
         at, (Y, roles) = self.spans[i], self._grid(i)
         _expand(self.B[at], self.basis, residual)
@@ -107,7 +112,7 @@ class PointwiseBlock(Block):
         weights = self._weights[i] if i in self._weights else np.empty(Y.shape, self.real)
         by_frame = np.zeros((len(Y), 5))
         by_entry = np.zeros((2, self.n), self.real) if by_entry is None else by_entry
-        deviations, limits = self.deviations[at], self.limits[at]
+        deviations, limits = self.deviations[at], width * self.limits[at]
         _reweigh(
             Y,
             roles,
@@ -127,8 +132,13 @@ class PointwiseBlock(Block):
 
     def _visit(self, i: int, back: Array) -> None:
         at, r = self.spans[i], len(self.basis)
-        for left in reversed(range(1 + bool(r) * (self.stale + (self.plan.effort > 0)))):
-            weights, by_frame = self._weigh(i, back, None if left else self._by_entry)
+        widths = [1.0] * (1 + bool(r) * (self.stale + (self.plan.effort > 0)))
+        if r and not self.B[at].any():
+            # Least squares lands between the road and a lorry. Narrow weights choose the larger.
+            widths = [1.0, 0.15, 0.15, 1.0]
+        for turn, width in enumerate(widths, 1):
+            by_entry = self._by_entry if turn == len(widths) else None
+            weights, by_frame = self._weigh(i, back, by_entry, width)
             along = back @ self.basis.conj().T
             change = kernels.solve_normal(_grams(weights, self._pairs), along, self.eps)
             self.B[at] += change

@@ -8,20 +8,24 @@ from .._arrays import Array, squared_norms
 from .block import Sums
 from .frames import Frames
 from .paper_spectral import energy_rank, energy_window
-from .spectrum import Spectrum, principal_axes, residual_spectrum
+from .pruning import without_lone, without_noise, without_overfit
+from .spectrum import Spectrum, residual_spectrum
 from .task import Task
 
 #: More rank must take this share off the held-out error of a recording, for it costs time.
 _GAIN = 0.35
 #: A component that holds this share of the residual is part of the background.
 _DOMINANT = 0.2
+#: Strengths that fall by this factor have a gap, which moving objects do not make.
+_GAP = 1.8
+_MOST_RETREATS = 8
 
 
 @dataclass
 class _Trial:
-    """Components that must still earn their place."""
+    """A change of rank that must still prove itself."""
 
-    basis: Array  # before them
+    basis: Array  # before it
     before: Sums
     gain: float  # the share by which the held-out error must fall
 
@@ -43,6 +47,8 @@ class RankSearch:
         #: The level at which more rank last failed to help.
         self.closed_at = np.inf
         self.probed_at, self.retreats = np.inf, 0
+        #: The rank below which held-out measurements were predicted worse.
+        self.needed = 1
 
     def start(self, empty: Array, sums: Sums, if_clear: bool = False) -> Array:
         """The first basis, from a visit without one. With `if_clear` it may stay empty."""
@@ -73,10 +79,10 @@ class RankSearch:
         if r >= self.most or self.frames.is_exact(sums):
             return None
         spectrum = self._look(sums, self._width(r), steps=3)
-        count = min(
-            self._standing(spectrum, r),
-            int(np.count_nonzero(spectrum.shares > self.sampled * _DOMINANT)),
-        )
+        shares = spectrum.shares / self.sampled
+        stands_alone = 1 in spectrum.gaps(_GAP) and shares[0] > _DOMINANT / 2
+        strong = int(np.count_nonzero(shares > _DOMINANT) or stands_alone)
+        count = min(self._standing(spectrum, r), strong)
         return self._extended(basis, spectrum, count) if count else None
 
     def complete(self, basis: Array, sums: Sums) -> Array | None:
@@ -87,13 +93,24 @@ class RankSearch:
         return self._extended(basis, spectrum, self.target - len(basis))
 
     def revise(self, basis: Array, sums: Sums, stalled: bool) -> Array | None:
-        """Grow or shrink the basis now that progress has slowed."""
-        if self.target is not None or self.frames.is_exact(sums):
+        """Shrink or grow the basis now that progress has slowed."""
+        if self.target is not None:
             return None
         trial, self.trial = self.trial, None
-        if trial and sums.held_level > (1 - trial.gain) * trial.before.held_level:
+        is_exact = self.frames.is_exact(sums)
+        if trial and not is_exact and sums.held_level > (1 - trial.gain) * trial.before.held_level:
+            if len(trial.basis) > len(basis):
+                self.needed, self.closed_at = len(trial.basis), np.inf
+                return trial.basis
             self.closed_at = trial.before.level
-            return trial.basis if sums.held_level > trial.before.held_level else None
+            if sums.held_level > trial.before.held_level:
+                return trial.basis
+        changed = self._without_spare(basis, sums)
+        if changed is None and sums.held and not is_exact:
+            changed = self._grown(basis, sums, stalled)
+        return self._without_noise(basis, sums) if changed is None and stalled else changed
+
+    def _grown(self, basis: Array, sums: Sums, stalled: bool) -> Array | None:
         r, closed = len(basis), sums.level > 0.01 * self.closed_at
         if closed or r >= self.most or not (stalled or sums.level < 0.5 * self.probed_at):
             return None
@@ -107,11 +124,11 @@ class RankSearch:
 
     def _worth_trying(self, basis: Array, spectrum: Spectrum) -> tuple[int, float]:
         """How many components of the spectrum to add, and what they must gain to stay."""
-        count, strengths = self._standing(spectrum, len(basis)), spectrum.strengths
+        count = self._standing(spectrum, len(basis))
         if self.task.few:
             return count, -0.1
         # Spikes above a gap are real.
-        gaps = np.flatnonzero(strengths[:-1] > 2.5 * strengths[1:]) + 1
+        gaps = spectrum.gaps(2.5)
         if count in gaps:
             return count, -0.1
         if not self.frames.is_picture():
@@ -121,30 +138,29 @@ class RankSearch:
         if self.task.layout.pointwise and self.sampled == 1 and self.task.bound != 0:
             strong = np.count_nonzero(spectrum.shares > _DOMINANT)
             return min(int(max(gaps[gaps <= count].max(initial=0), strong)), count), -0.1
+        if len(gaps := spectrum.gaps(2.0)) and gaps[0] < count:
+            return int(gaps[0]), 0.02
         promised = spectrum.shares[:count].sum() / self.sampled
         return count * (promised > _GAIN * min(len(basis) / 3, 1)), _GAIN
 
-    def prune(self, basis: Array, sums: Sums, stalled: bool) -> Array | None:
-        """Drop components that fit only noise, or that hold less than the fit mispredicts."""
-        layout, count = self.task.layout, self.frames.survey.measurements
-        mispredicted = sums.held_loss * count / sums.held if sums.held else 0.0
-        # Spare components make up for misses in a few frames, and are free where those are blind.
-        overfits = mispredicted > 16 * sums.loss and not layout.pointwise
-        if self.target is not None or len(basis) < 2 or not (stalled or overfits):
+    def _without_spare(self, basis: Array, sums: Sums) -> Array | None:
+        """Drop components that make up for misses in a few frames, and run wild in the rest."""
+        if len(basis) <= self.needed or self.task.layout.pointwise or self.retreats >= _MOST_RETREATS:
             return None
-        noise = max(sums.level, sums.loss / count)
-        least = self.bar * noise * (np.sqrt(layout.n) + np.sqrt(layout.q)) ** 2
-        axes, _, energies = principal_axes(basis, sums.gram)
-        energies = energies * (np.abs(axes) ** 2 @ self.frames.diagonal)
-        if overfits:  # the weakest first, for they may be all that is wrong
-            least = max(least, min(2 * mispredicted, 4 * energies.min()))
-        needed = max(np.count_nonzero(energies > least), 1)
-        if needed == len(basis):
-            return None
-        self.trial, self.retreats = None, self.retreats + 1
-        if not overfits or self.retreats > 2:
-            self.closed_at = mispredicted / count if overfits else sums.level
-        return axes[:needed]
+        rows = without_lone(self.frames, basis)
+        if rows is None and (rows := without_overfit(self.frames, basis, sums)) is not None:
+            self.trial = _Trial(basis, sums, -0.5)
+        if rows is not None:
+            self.retreats += 1
+            if self.retreats > 2:
+                self.closed_at = sums.level
+        return rows
+
+    def _without_noise(self, basis: Array, sums: Sums) -> Array | None:
+        rows = without_noise(self.frames, basis, sums, self.bar) if len(basis) > 1 else None
+        if rows is not None:
+            self.closed_at = sums.level
+        return rows
 
     def _width(self, r: int) -> int:
         """Vectors in the power method. Few enough that a worker sends little more than usual."""

@@ -17,6 +17,10 @@ class Spectrum:
     strengths: Array  # their squared singular values over the largest that noise would give
     shares: Array  # what they hold beyond that noise, over the energy of all residuals
 
+    def gaps(self, factor: float) -> Array:
+        """The numbers of leading vectors after which the strength falls by `factor`."""
+        return np.flatnonzero(self.strengths[:-1] > factor * self.strengths[1:]) + 1
+
 
 def orthonormal(rows: Array) -> tuple[Array, Array]:
     """Orthonormal rows Q and the matrix C with ``rows = C @ Q``."""

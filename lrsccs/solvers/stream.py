@@ -1,5 +1,6 @@
 """Follow an endless sequence through a window of its latest frames."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,7 @@ class Stream:
         self._fitted = 0 if known is None else np.inf  # frames that shaped the basis
         self._waiting = 0  # frames since
         self._misfits = 0
+        self._usual: deque[float] = deque(maxlen=16)  # the latest residuals of new frames
 
     def update(
         self,
@@ -47,14 +49,19 @@ class Stream:
 
         solution = None
         self._waiting += len(data)
-        if known is not None and (self._waiting < min(self._fitted, memory / 2) or task.few):
+        # What an earlier `fit` found is kept until the window is full.
+        is_due = self._waiting >= (
+            memory if self._fitted == np.inf else min(self._fitted, memory / 2)
+        )
+        if known is not None and (not is_due or task.few):
             solution = self._encode(data, known, task, n_jobs, monitor)
         own = data._joined([]) or Measurements(np.array(data.Y), data.operators)
         self._window.append((own, layout))
         if self._misfits >= _RUN:  # what came before the change is of no use
             self._trim(max(self._misfits, len(data)))
             solution, self._misfits = None, 0
-        elif self._waiting >= min(self._fitted, memory / 2):
+            self._usual.clear()
+        elif is_due:
             solution = None
         self._trim(max(memory, len(data)))
         if solution is None:
@@ -67,12 +74,13 @@ class Stream:
     ) -> Solution:
         assert isinstance(known.frames, FrameFits)
         fits = encode(data, known.basis, task.bound, n_jobs, known.entry_noise)
-        exact = 100 * task.tolerance
-        usual = max(float(np.median(known.frames.residuals)), exact)
+        # Frames that shaped the basis fit it better, so new ones are compared with new ones.
+        rounding = np.sqrt(task.layout.eps)
         for residual in fits.residuals:
+            usual = max(np.median(self._usual), rounding) if len(self._usual) >= _RUN else np.inf
             self._misfits = self._misfits + 1 if residual > _JUMP * usual else 0
-        if self._fitted > len(known.basis) and (fits.residuals <= exact).all():
-            self._waiting = 0  # there is nothing to learn from them
+            if not self._misfits:
+                self._usual.append(residual)
         solution = replace(known, frames=fits, doubts=[], unrecovered=np.zeros(0, np.int64))
         monitor.record(
             float(np.sqrt(np.mean(fits.residuals**2))), len(known.basis), lambda: solution

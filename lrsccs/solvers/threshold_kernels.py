@@ -9,6 +9,7 @@ from .least_squares import square
 #: As shares of the bar for one entry: what the mean of a 3×3 patch needs, and the most that one
 #: entry adds to it.
 _TOGETHER, _CAP = 0.36, 0.8
+_REACH = 4.0
 
 
 def image_width(frame_shape: tuple[int, ...]) -> int:
@@ -102,11 +103,17 @@ def advance(old: Array, gradient: Array, step: float, standing: Array, bar: floa
 def add_momentum(
     places: Array, changes: Array, sizes: Array, shares: Array, gradients: Array
 ) -> None:
-    """Add a share of each row's last change to its gradient."""
+    """Add a share of each row's last change to its gradient, if that still points the same way."""
     at = 0
     for k in range(len(gradients)):
+        row, ahead, size = gradients[k], 0.0, 1e-290
         for i in range(at, at + sizes[k]):
-            gradients[k, np.uint32(places[i])] += shares[k] * changes[i]
+            ahead += (np.conj(changes[i]) * row[np.uint32(places[i])]).real
+            size += square(changes[i])
+        # No further than a few gradient steps would go: the last step may have arrived.
+        share = min(shares[k], _REACH * max(ahead, 0.0) / size)
+        for i in range(at, at + sizes[k]):
+            row[np.uint32(places[i])] += share * changes[i]
         at += sizes[k]
 
 
