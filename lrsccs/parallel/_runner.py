@@ -45,8 +45,8 @@ class Runner(Protocol):
 def add_up(parts: Sequence[Any]) -> Any:
     """Add numbers and arrays, and tuples and dataclasses of them field by field."""
     first = parts[0]
-    if first is None:
-        return None
+    if first is None or len(parts) == 1:
+        return first
     if isinstance(first, tuple):
         return tuple(add_up(column) for column in zip(*parts, strict=True))
     if is_dataclass(first) and not isinstance(first, type) and not hasattr(first, "__add__"):

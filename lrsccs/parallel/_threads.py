@@ -1,5 +1,6 @@
 """Blocks of frames on joblib threads."""
 
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -63,6 +64,7 @@ class Threads:
     def _dismiss(self, servers: Iterable[None]) -> None:
         for _ in range(self.count - 1):
             self._queue.put(None)
+        time.sleep(3e-4)  # lets them finish; joblib would wait 10 ms before it looked again
         list(servers)
 
 

@@ -1,4 +1,8 @@
-"""Sweeps over one explicit matrix. Four rows at a time share each load of the other operand."""
+"""Sweeps over one explicit matrix.
+
+Four rows at a time share each load of the other operand. They come from the four quarters of the
+matrix: the processor prefetches four long runs of memory better than many short ones.
+"""
 
 import numpy as np
 
@@ -8,27 +12,41 @@ from .least_squares import square
 
 
 @kernel
+def _rows(j: int, m: int) -> tuple[int, int, int, int]:
+    """Rows past the end repeat the last, so that one loop serves."""
+    quarter = (m + 3) // 4
+    return j, min(j + quarter, m - 1), min(j + 2 * quarter, m - 1), min(j + 3 * quarter, m - 1)
+
+
+@kernel
+def _add(sums: tuple, weight: float, column: tuple) -> tuple:
+    return (
+        sums[0] + weight * column[0],
+        sums[1] + weight * column[1],
+        sums[2] + weight * column[2],
+        sums[3] + weight * column[3],
+    )
+
+
+@kernel
 def project(A: Array, basis: Array, out: Array) -> None:
-    """``out[i] = A @ basis[i]``. Rows past the end repeat the last, so that one loop serves."""
+    """``out[i] = A @ basis[i]``."""
     m, n = A.shape
-    r = len(basis)
-    for j0 in range(0, m, 4):
-        j1, j2, j3 = min(j0 + 1, m - 1), min(j0 + 2, m - 1), min(j0 + 3, m - 1)
-        a, b, c, d = A[j0], A[j1], A[j2], A[j3]
-        for i0 in range(0, r, 4):
-            i1, i2, i3 = min(i0 + 1, r - 1), min(i0 + 2, r - 1), min(i0 + 3, r - 1)
-            s, t, u, v = basis[i0], basis[i1], basis[i2], basis[i3]
-            sa = sb = sc = sd = ta = tb = tc = td = out.dtype.type(0)
-            ua = ub = uc = ud = va = vb = vc = vd = out.dtype.type(0)
+    r, zero = len(basis), out.dtype.type(0)
+    for j in range((m + 3) // 4):
+        rows = _rows(j, m)
+        a, b, c, d = A[rows[0]], A[rows[1]], A[rows[2]], A[rows[3]]
+        for i in range((r + 3) // 4):
+            vectors = _rows(i, r)
+            s, t, u, v = basis[vectors[0]], basis[vectors[1]], basis[vectors[2]], basis[vectors[3]]
+            ss = ts = us = vs = (zero, zero, zero, zero)
             for h in range(n):
-                sa, sb, sc, sd = sa + s[h] * a[h], sb + s[h] * b[h], sc + s[h] * c[h], sd + s[h] * d[h]  # fmt: skip # noqa: E501
-                ta, tb, tc, td = ta + t[h] * a[h], tb + t[h] * b[h], tc + t[h] * c[h], td + t[h] * d[h]  # fmt: skip # noqa: E501
-                ua, ub, uc, ud = ua + u[h] * a[h], ub + u[h] * b[h], uc + u[h] * c[h], ud + u[h] * d[h]  # fmt: skip # noqa: E501
-                va, vb, vc, vd = va + v[h] * a[h], vb + v[h] * b[h], vc + v[h] * c[h], vd + v[h] * d[h]  # fmt: skip # noqa: E501
-            out[i0, j0], out[i0, j1], out[i0, j2], out[i0, j3] = sa, sb, sc, sd
-            out[i1, j0], out[i1, j1], out[i1, j2], out[i1, j3] = ta, tb, tc, td
-            out[i2, j0], out[i2, j1], out[i2, j2], out[i2, j3] = ua, ub, uc, ud
-            out[i3, j0], out[i3, j1], out[i3, j2], out[i3, j3] = va, vb, vc, vd
+                column = a[h], b[h], c[h], d[h]
+                ss, ts = _add(ss, s[h], column), _add(ts, t[h], column)
+                us, vs = _add(us, u[h], column), _add(vs, v[h], column)
+            for at in range(4):
+                out[vectors[0], rows[at]], out[vectors[1], rows[at]] = ss[at], ts[at]
+                out[vectors[2], rows[at]], out[vectors[3], rows[at]] = us[at], vs[at]
 
 
 @kernel
@@ -37,9 +55,10 @@ def correlate(A: Array, residual: Array, out: Array) -> None:
     m, n = A.shape
     for h in range(n):
         out[h] = 0
-    for j in range(0, m - 3, 4):
-        a, b, c, d = A[j], A[j + 1], A[j + 2], A[j + 3]
-        s, t, u, v = residual[j], residual[j + 1], residual[j + 2], residual[j + 3]
+    for j in range(m // 4):
+        e, f, g, k = _rows(j, m - m % 4)
+        a, b, c, d = A[e], A[f], A[g], A[k]
+        s, t, u, v = residual[e], residual[f], residual[g], residual[k]
         for h in range(n):
             out[h] += np.conj(a[h]) * s + np.conj(b[h]) * t + np.conj(c[h]) * u + np.conj(d[h]) * v
     for j in range(m - m % 4, m):
@@ -54,8 +73,9 @@ def column_norms(A: Array, out: Array) -> None:
     m, n = A.shape
     for h in range(n):
         out[h] = 0
-    for j in range(0, m - 3, 4):
-        a, b, c, d = A[j], A[j + 1], A[j + 2], A[j + 3]
+    for j in range(m // 4):
+        e, f, g, k = _rows(j, m - m % 4)
+        a, b, c, d = A[e], A[f], A[g], A[k]
         for h in range(n):
             out[h] += square(a[h]) + square(b[h]) + square(c[h]) + square(d[h])
     for j in range(m - m % 4, m):
