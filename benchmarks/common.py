@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from lrsccs import Measurements
+from lrsccs.datasets import moving_phantom, uniform_mask
 from lrsccs.io import read_video
+from lrsccs.operators import FourierOperator
 
 
 def arguments(description: str | None, sections: dict[str, Callable[..., None]]) -> Any:
@@ -58,13 +61,33 @@ def relative_error(X: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(X.reshape(truth.shape) - truth) / np.linalg.norm(truth))
 
 
-def recording(name: str, quick: bool) -> np.ndarray:
-    """A video from the folder LRSCCS_DATA in single precision; the phantom in quick mode."""
-    if quick:
-        from lrsccs.datasets import moving_phantom
+def error_curve(model: Any, Y: Any, operators: Any, truth: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The error and the solver's time after each iteration."""
+    errors = []
 
-        return 255 * sum(moving_phantom(60, (48, 64), random_state=0))
+    def note(fitted: Any) -> None:
+        errors.append(relative_error(fitted.reconstruct(), truth))
+
+    model.fit(Y, operators, callback=note)
+    errors[-1] = relative_error(model.reconstruct(), truth)
+    return np.array(errors), model.history_["time"]
+
+
+def data_path(name: str) -> Path:
     path = Path(os.environ.get("LRSCCS_DATA", "."), name)
     if not path.exists():
         raise SystemExit(f"Set LRSCCS_DATA to a folder that holds {name}.")
-    return np.asarray(read_video(path), np.float32)
+    return path
+
+
+def recording(name: str, quick: bool) -> np.ndarray:
+    """A video from the folder LRSCCS_DATA in single precision; the phantom in quick mode."""
+    if quick:
+        return 255 * sum(moving_phantom(60, (48, 64), random_state=0))
+    return np.asarray(read_video(data_path(name)), np.float32)
+
+
+def sketch(frames: np.ndarray, ratio: float, seed: int = 0) -> Measurements:
+    """A share of each frame's Fourier coefficients, drawn uniformly."""
+    operators = FourierOperator(uniform_mask(len(frames), frames.shape[1:], ratio, seed), real=True)
+    return Measurements(operators.forward(frames), operators)

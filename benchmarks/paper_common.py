@@ -2,15 +2,16 @@
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import error_curve, table
 from matplotlib.figure import Figure
 
 from lrsccs import AltGDminLPS, AltGDminLR, LSLinBaseline, RecoveryWarning
-from lrsccs.datasets import Problem, make_problem
+from lrsccs.datasets import make_problem
 
 RANK = 4
 ACCELERATED = "AltGDminLPS, accelerated"
@@ -77,20 +78,9 @@ def gaussian_runs(
             for name in methods if trial < args.slow_trials else [ACCELERATED]:
                 model = make_model(name, sparsity, max_iter=max_iter, n_jobs=args.n_jobs)
                 panel, line = place(name, case)
-                runs.setdefault(panel, {}).setdefault(line, []).append(trace(model, problem))
+                curve = error_curve(model, problem.Y, problem.operators, problem.X)
+                runs.setdefault(panel, {}).setdefault(line, []).append(curve)
     return runs
-
-
-def trace(model: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The error and the solver's time after each iteration."""
-    truth, errors = problem.X, []
-    model.fit(
-        problem.Y,
-        problem.operators,
-        callback=lambda fitted: errors.append(np.linalg.norm(fitted.reconstruct() - truth)),
-    )
-    errors[-1] = np.linalg.norm(model.reconstruct() - truth)
-    return np.array(errors) / np.linalg.norm(truth), model.history_["time"]
 
 
 def report(runs: Runs, headings: tuple[str, str], output: Path | None) -> None:
@@ -112,12 +102,6 @@ def report(runs: Runs, headings: tuple[str, str], output: Path | None) -> None:
     panels[0].set_ylabel("mean relative error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     columns = ["mean error", "median error", "below 1e-13", "median iterations", "median seconds"]
-    print_table([*headings, *columns], rows)
+    table([*headings, *columns], rows)
     if output:
         figure.savefig(output, dpi=110)
-
-
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """A Markdown table."""
-    for row in (headings, ["---"] * len(headings), *rows):
-        print("|", " | ".join(row), "|")

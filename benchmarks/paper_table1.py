@@ -74,7 +74,7 @@ def main() -> None:
         + [f"{e:.4f}" if e >= 1e-3 else f"{e:.1e}" for e in row.values()]
         for m, row in ours.items()
     ]
-    common.print_table(headings, rows)
+    common.table(headings, rows)
     print(f"\nTrials: {args.trials} for the accelerated solver, {args.slow_trials} for the others.")
     if args.quick:
         print("The quick run has 60 frames, not 400: it does not compare with the published one.")

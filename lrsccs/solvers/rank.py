@@ -145,7 +145,11 @@ class RankSearch:
 
     def _without_spare(self, basis: Array, sums: Sums) -> Array | None:
         """Drop components that make up for misses in a few frames, and run wild in the rest."""
-        if len(basis) <= self.needed or self.task.layout.pointwise or self.retreats >= _MOST_RETREATS:
+        if (
+            len(basis) <= self.needed
+            or self.task.layout.pointwise
+            or self.retreats >= _MOST_RETREATS
+        ):
             return None
         rows = without_lone(self.frames, basis)
         if rows is None and (rows := without_overfit(self.frames, basis, sums)) is not None:

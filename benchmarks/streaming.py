@@ -1,0 +1,101 @@
+"""Following a long video batch by batch."""
+
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from common import data_path, median_time, recording, relative_error, run, sketch, table
+
+from lrsccs import AltGDminLPS, RecoveryWarning
+from lrsccs.io import write_video
+
+
+def batches(q: int, size: int) -> list[slice]:
+    """As the commands take them: the first is twice as long."""
+    return [slice(0, 2 * size), *(slice(k, k + size) for k in range(2 * size, q, size))]
+
+
+def follow(data: Any, size: int, parts: bool) -> tuple[float, list[np.ndarray]]:
+    """Seconds for a stream, and its frames or, with `parts`, their low-rank parts."""
+    model, found, start = AltGDminLPS(n_jobs=2), [], time.perf_counter()
+    for at in batches(len(data), size):
+        model.partial_fit(data[at])
+        found.append(model.decompose()[0] if parts else model.reconstruct())
+    return time.perf_counter() - start, found
+
+
+def held_memory(data: Any, size: int) -> list[float]:
+    """Megabytes in use at frame 200, at the last frame, and at most."""
+    model, held = AltGDminLPS(n_jobs=2), []
+    tracemalloc.start()
+    for at in batches(len(data), size):
+        model.partial_fit(data[at])
+        held.append(tracemalloc.get_traced_memory()[0] / 1e6)
+    tracemalloc.stop()
+    return [held[min(200 // size - 2, len(held) - 1)], held[-1], max(held)]
+
+
+def throughput(args: Any) -> None:
+    """All of highway.avi, in batches of 50"""
+    frames, size = recording("highway.avi", args.quick), 10 if args.quick else 50
+    q, data, rows = len(frames), sketch(frames, 0.2), []
+    fft = median_time(lambda: scipy.fft.fft2(frames[0]), 200)
+    for name, stream in (("separation", frames), ("recovery from 20%", data)):
+        follow(stream[: 3 * size], size, False)
+        seconds, found = follow(stream, size, stream is frames)
+        rows.append((name, q / seconds, seconds / q / fft, *held_memory(stream, size)))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "clip.mkv") if args.quick else data_path("highway.avi")
+        if args.quick:
+            write_video(path, frames)
+        line = [sys.executable, "-m", "lrsccs", "separate", path, "-o", folder, "--force"]
+        seconds = median_time(lambda: subprocess.run(line, check=True, capture_output=True), 1)
+    rows.append(("`lrsccs separate`, start to end", q / seconds, seconds / q / fft, "", "", ""))
+    print(f"One frame's FFT takes {1e3 * fft:.2f} ms.\n")
+    memory = ["MB at frame 200", "MB at the end", "most MB"]
+    table(["job", "frames a second", "FFTs a frame", *memory], rows)
+
+    streamed, pairs = np.concatenate(found), []
+    for at in (slice(k, k + 2 * size) for k in range(0, q, 2 * size)):
+        fitted = AltGDminLPS(n_jobs=2).fit_predict(data[at])
+        pairs.append([relative_error(X, frames[at]) for X in (streamed[at], fitted)])
+    ours, batch = np.sqrt(np.mean(np.square(pairs), axis=0))
+    worst = max(a / b for a, b in pairs)
+    table(
+        ["error, streaming", "error, fits of 100 frames", "ratio", "worst ratio of 100 frames"],
+        [(ours, batch, ours / batch, worst)],
+    )
+
+
+def change(args: Any) -> None:
+    """The error 50 to 100 frames after a sudden change, over that of a stream without one"""
+    frames, span = recording("highway.avi", args.quick)[:330], 10 if args.quick else 50
+    cut = len(frames) - 2 * span
+    shadow = np.linspace(0.3, 1.1, frames.shape[2], dtype=np.float32)
+    changes = {"lighting": frames * shadow, "scene": frames[:, ::-1, ::-1].copy()}
+    rows = []
+    for size in [10] if args.quick else [10, 50]:
+        for name, after in changes.items():
+            rows.append([name, size])
+            for parts in (True, False):
+                errors = []
+                for video in (np.concatenate([frames[:cut], after[cut:]]), after):
+                    found = follow(video if parts else sketch(video, 0.2), size, parts)[1]
+                    last = np.concatenate(found)[-span:]
+                    # The median of the scene stands in for its true background.
+                    truth = np.median(after, axis=0) + 0 * after if parts else after
+                    errors.append(relative_error(last, truth[-span:]))
+                rows[-1].append(errors[0] / errors[1])
+    table(["change", "batch", "background", "recovery from 20%"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", RecoveryWarning)  # the errors are measured instead
+    run(__doc__, throughput, change)
