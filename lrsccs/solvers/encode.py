@@ -22,7 +22,7 @@ def encode(
     entry_noise: Array | None = None,
 ) -> FrameFits:
     """The b_k and s_k of each frame."""
-    return _settle(data, basis, bound, n_jobs, entry_noise, 0)[0]
+    return settle(data, basis, bound, n_jobs, entry_noise)[0]
 
 
 def held_out(
@@ -33,18 +33,19 @@ def held_out(
     entry_noise: Array | None = None,
 ) -> tuple[float, float]:
     """Squared error and energy of measurements that are predicted from the rest of their frame."""
-    sums = _settle(data, basis, bound, n_jobs, entry_noise, _STRIDE)[1]
+    sums = settle(data, basis, bound, n_jobs, entry_noise, _STRIDE)[1]
     return float(sums.held_error), float(sums.held_energy)
 
 
-def _settle(
+def settle(
     data: Measurements,
     basis: Array,
     bound: int | None,
     n_jobs: int | None,
     entry_noise: Array | None,
-    stride: int,
-) -> tuple[FrameFits, Sums]:
+    stride: int = 0,
+) -> tuple[FrameFits, Sums, Frames]:
+    """Fit the frames on `basis`. Also returns the sums of the last visit, and its state."""
     if np.iscomplexobj(basis) and data.operators.real:
         raise ValueError(
             "The model was fitted to complex frames, but these operators have real=True. Use the "
@@ -60,4 +61,5 @@ def _settle(
         frames = Frames(runner, task, entry_noise)
         rows = layout.transform.forward(np.array(basis, layout.dtype, order="C"))
         sums = frames.settle(rows, stride, learn=False)
-        return FrameFits.join(runner.each("fits", np.eye(len(basis), dtype=layout.dtype))), sums
+        fits = FrameFits.join(runner.each("fits", np.eye(len(basis), dtype=layout.dtype)))
+    return fits, sums, frames

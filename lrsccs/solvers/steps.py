@@ -9,12 +9,12 @@ from ..parallel._runner import Runner
 from .block import Sums
 
 
-def precondition(sums: Sums, inverse_diagonal: Array, descent: Array) -> Array:
+def precondition(gram: Array, inverse_diagonal: Array, descent: Array) -> Array:
     """Close to the Newton step, whatever the condition number of B."""
-    scale = np.sqrt(sums.gram.diagonal().real)
+    scale = np.sqrt(gram.diagonal().real)
     scale[scale == 0] = np.inf
     outer = np.outer(scale, scale)
-    inverse = np.linalg.inv(sums.gram / outer + 1e-10 * np.eye(len(scale))) / outer
+    inverse = np.linalg.inv(gram / outer + 1e-10 * np.eye(len(scale))) / outer
     return (inverse.astype(descent.dtype) @ descent) * inverse_diagonal
 
 
@@ -43,7 +43,7 @@ class QuasiNewton:
                 self._pairs.clear()
                 share = np.clip(_inner(moved, old.descent) / bend, 0.1, 0.5)
                 return old_basis + float(share) * moved
-            stiffness = _inner(change, precondition(sums, inverse_diagonal, change))
+            stiffness = _inner(change, precondition(sums.gram, inverse_diagonal, change))
             if bend > 0 and stiffness > 0:
                 self._pairs.append((moved, change, bend))
                 scale = bend / stiffness
@@ -55,7 +55,7 @@ class QuasiNewton:
         for moved, change, bend in reversed(self._pairs):
             shares.append(_inner(moved, direction) / bend)
             direction = direction - shares[-1] * change
-        direction = scale * precondition(sums, inverse_diagonal, direction)
+        direction = scale * precondition(sums.gram, inverse_diagonal, direction)
         for moved, change, bend in self._pairs:
             direction += (shares.pop() - _inner(change, direction) / bend) * moved
         return basis + direction
@@ -72,7 +72,7 @@ class ConjugateGradient:
         self._last = None
 
     def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
-        direction = precondition(sums, inverse_diagonal, sums.descent)
+        direction = precondition(sums.gram, inverse_diagonal, sums.descent)
         size = _inner(direction, sums.descent)
         if self._last is not None and self._last[2] > 0:
             old_direction, old_descent, old_size = self._last

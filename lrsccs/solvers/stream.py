@@ -10,21 +10,25 @@ from .._measurements import Measurements
 from ..parallel._runner import add_up
 from ..parallel._threads import ThreadRunner
 from .accelerated import Accelerated
-from .encode import encode
+from .encode import settle
 from .monitor import Monitor
 from .solution import FrameFits, Solution
 from .task import Layout, Task
+from .tracker import Tracker
 
 #: The scene has changed when this many frames in a row fit this many times worse than usual.
 _RUN, _JUMP = 4, 2.5
+#: Lengths of the window between fits from scratch, which choose the rank again and clear ghosts.
+_REFIT_EVERY = 4
 
 
 class Stream:
-    """New frames are fitted on the present basis; the basis is fitted again now and then."""
+    """New frames are fitted on the present basis and nudge it. Now and then it is fitted afresh."""
 
     def __init__(self, known: Solution | None) -> None:
         self._window: list[tuple[Measurements, Layout]] = []
         self._known = known
+        self._tracker: Tracker | None = None
         self._fitted = 0 if known is None else np.inf  # frames that shaped the basis
         self._waiting = 0  # frames since
         self._misfits = 0
@@ -47,33 +51,45 @@ class Stream:
         memory = round(1 / (1 - forgetting)) if forgetting else max(100, needed)
         task = replace(task, decay=1 - 1 / max(memory, 2))
 
-        solution = None
-        self._waiting += len(data)
-        # What an earlier `fit` found is kept until the window is full.
-        is_due = self._waiting >= (
-            memory if self._fitted == np.inf else min(self._fitted, memory / 2)
-        )
+        solution, waiting = None, self._waiting + len(data)
+        if self._fitted < memory:  # the basis is young, and is fitted each time its frames double
+            is_due = waiting >= min(self._fitted, memory - self._fitted)
+        else:
+            is_due = waiting >= memory * (1 if task.few else _REFIT_EVERY)
         if known is not None and (not is_due or task.few):
-            solution = self._encode(data, known, task, n_jobs, monitor)
+            solution = self._encode(data, known, task, memory, n_jobs, monitor)
+        self._waiting = waiting
         own = data._joined([]) or Measurements(np.array(data.Y), data.operators)
         self._window.append((own, layout))
-        if self._misfits >= _RUN:  # what came before the change is of no use
-            self._trim(max(self._misfits, len(data)))
-            solution, self._misfits = None, 0
-            self._usual.clear()
-        elif is_due:
-            solution = None
-        self._trim(max(memory, len(data)))
-        if solution is None:
+
+        has_changed = self._misfits >= _RUN
+        useful = self._misfits if has_changed else memory  # what came before a change is of no use
+        self._trim(max(useful, len(data)))
+        if solution is None or is_due or has_changed:
             solution = self._refit(len(data), task, n_jobs, monitor)
-        self._trim(memory)
+        self._trim(useful)
+        if has_changed:
+            self._fitted, self._misfits = useful, 0
+            self._usual.clear()
         return solution
 
     def _encode(
-        self, data: Measurements, known: Solution, task: Task, n_jobs: int | None, monitor: Monitor
+        self,
+        data: Measurements,
+        known: Solution,
+        task: Task,
+        memory: int,
+        n_jobs: int | None,
+        monitor: Monitor,
     ) -> Solution:
         assert isinstance(known.frames, FrameFits)
-        fits = encode(data, known.basis, task.bound, n_jobs, known.entry_noise)
+        if self._tracker is None:
+            weight = min(self._fitted, memory)
+            self._tracker = Tracker(known.basis, known.frames.coefficients, weight)
+        basis = self._tracker.basis
+        fits, sums, frames = settle(data, basis, task.bound, n_jobs, known.entry_noise)
+        self._tracker.update(sums, frames.diagonal, frames.task.layout, task.decay)
+
         # Frames that shaped the basis fit it better, so new ones are compared with new ones.
         rounding = np.sqrt(task.layout.eps)
         for residual in fits.residuals:
@@ -81,10 +97,9 @@ class Stream:
             self._misfits = self._misfits + 1 if residual > _JUMP * usual else 0
             if not self._misfits:
                 self._usual.append(residual)
-        solution = replace(known, frames=fits, doubts=[], unrecovered=np.zeros(0, np.int64))
-        monitor.record(
-            float(np.sqrt(np.mean(fits.residuals**2))), len(known.basis), lambda: solution
-        )
+        lost = np.flatnonzero(data.operators.counts < len(basis))
+        solution = replace(known, basis=basis, frames=fits, doubts=[], unrecovered=lost)
+        monitor.record(float(np.sqrt(np.mean(fits.residuals**2))), len(basis), lambda: solution)
         return solution
 
     def _refit(self, latest: int, task: Task, n_jobs: int | None, monitor: Monitor) -> Solution:
@@ -96,7 +111,7 @@ class Stream:
             loop = Accelerated(runner, task, monitor)
             solution = loop.run(loop.start())
         assert isinstance(solution.frames, FrameFits)
-        self._known, self._fitted, self._waiting = solution, layout.q, 0
+        self._known, self._tracker, self._fitted, self._waiting = solution, None, layout.q, 0
         lost: Array = solution.unrecovered - (layout.q - latest)
         frames = solution.frames.take(slice(-latest, None))
         return replace(solution, frames=frames, unrecovered=lost[lost >= 0])
