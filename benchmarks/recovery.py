@@ -36,7 +36,7 @@ def outliers(args: Any) -> None:
 def automatic(args: Any) -> None:
     """Random problems, with nothing told"""
     rng, solved, slowdowns = np.random.default_rng(2024), 0, []
-    while len(slowdowns) < (3 if args.quick else 100):
+    while len(slowdowns) < (3 if args.quick else 60):
         r, rho = int(rng.integers(1, 11)), int(rng.integers(0, 11))
         n, q = map(int, rng.integers(200, 221 if args.quick else 1001, 2))
         least = max(40, int(np.ceil(6 * (r * (n + q) / q + 2 * rho))))

@@ -65,7 +65,8 @@ class Accelerated:
 
             ratio = self._ratio(sums)
             stalled = ratio > 1 - self._least_gain(len(basis))
-            finished = frames.is_exact(sums) or (stalled and self.searched and not self.stride)
+            is_last_stage = not self.stride or (self.task.hurried and len(self.monitor.rows) > 10)
+            finished = frames.is_exact(sums) or (stalled and self.searched and is_last_stage)
             if not left:
                 near_rounding = self.report.residual < 100 * self.task.layout.eps
                 return self.report.solution(finished or near_rounding)
@@ -122,11 +123,13 @@ class Accelerated:
         """Gains below this are small beside the noise that the fit absorbs anyway."""
         layout = self.task.layout
         absorbed = max(r, 1) * (layout.n + layout.q) / max(self.frames.survey.measurements, 1)
-        return min(0.02 * absorbed, 0.003) if self.task.few else 0.04
+        if self.task.few:
+            return min(0.02 * absorbed, 0.003)
+        return 0.07 if self.task.hurried else 0.04
 
     def _relieve(self, sums: Sums) -> Array | None:
         """It costs the steps their memory, so small gains wait until the fit is exact."""
-        if sums.level > 0.5 * self.relieved_at:
+        if sums.level > 0.5 * self.relieved_at or self.task.hurried:
             return None
         changed = self.frames.relieve_crowding(sums, 0 if self.frames.is_exact(sums) else 0.1)
         if changed is not None:

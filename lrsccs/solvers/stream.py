@@ -51,7 +51,17 @@ class Stream:
         memory = round(1 / (1 - forgetting)) if forgetting else max(100, needed)
         task = replace(task, decay=1 - 1 / max(memory, 2))
 
-        solution, waiting = None, self._waiting + len(data)
+        if known is not None and forgetting is None and _stands_alone(task, known):
+            solution = self._fit_alone(data, task, n_jobs, monitor)
+            self._trim(memory)
+            return solution
+
+        return self._follow(data, task, memory, n_jobs, monitor)
+
+    def _follow(
+        self, data: Measurements, task: Task, memory: int, n_jobs: int | None, monitor: Monitor
+    ) -> Solution:
+        known, solution, waiting = self._known, None, self._waiting + len(data)
         if self._fitted < memory:  # the basis is young, and is fitted each time its frames double
             is_due = waiting >= min(self._fitted, memory - self._fitted)
         else:
@@ -59,8 +69,7 @@ class Stream:
         if known is not None and (not is_due or task.few):
             solution = self._encode(data, known, task, memory, n_jobs, monitor)
         self._waiting = waiting
-        own = data._joined([]) or Measurements(np.array(data.Y), data.operators)
-        self._window.append((own, layout))
+        self._window.append((_own(data), task.layout))
 
         has_changed = self._misfits >= _RUN
         useful = self._misfits if has_changed else memory  # what came before a change is of no use
@@ -72,6 +81,12 @@ class Stream:
             self._fitted, self._misfits = useful, 0
             self._usual.clear()
         return solution
+
+    def _fit_alone(
+        self, data: Measurements, task: Task, n_jobs: int | None, monitor: Monitor
+    ) -> Solution:
+        self._window, self._misfits = [(_own(data), task.layout)], 0
+        return self._refit(len(data), replace(task, hurried=True, decay=1.0), n_jobs, monitor)
 
     def _encode(
         self,
@@ -128,3 +143,19 @@ class Stream:
                 kept.append((part, layout))
             frames -= len(part)
         self._window = kept[::-1]
+
+
+def _own(data: Measurements) -> Measurements:
+    """A copy, for the caller may use its buffers again."""
+    return data._joined([]) or Measurements(np.array(data.Y), data.operators)
+
+
+def _stands_alone(task: Task, known: Solution) -> bool:
+    """Whether a batch of a recording has enough measurements for a basis of its own.
+
+    A recording is only roughly low rank, and its weak components hold for a few seconds. Those of
+    earlier frames then cost time and predict little.
+    """
+    assert isinstance(known.frames, FrameFits)
+    layout, is_rough = task.layout, np.median(known.frames.residuals) > 1e-3
+    return task.thresholds and is_rough and layout.measurements >= 3 * (task.rank or 4) * layout.n

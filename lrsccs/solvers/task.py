@@ -118,6 +118,8 @@ class Task:
     tol: float | None = None
     seed: int = 0
     decay: float = 1.0
+    #: Stop a little sooner, to keep up with a live recording.
+    hurried: bool = False
 
     @property
     def tolerance(self) -> float:
