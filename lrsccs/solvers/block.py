@@ -82,6 +82,14 @@ class Survey:
     energy: float
     measurements: int
     frames: int
+    log_level: float  # Σ log(energy per measurement), over the frames that have some
+    live: int
+
+    @property
+    def level(self) -> float:
+        """The energy per measurement, but not ruled by one frame of garbage."""
+        typical = np.exp(self.log_level / self.live) if self.live else 0.0
+        return float(min(self.energy / max(self.measurements, 1), 10 * typical))
 
 
 class Block:
@@ -128,7 +136,10 @@ class Block:
         self.gains = np.zeros(q)  # the mean squared norm of A_k's columns
 
     def survey(self) -> Survey:
-        return Survey(float(self.energies.sum()), int(self.counts.sum()), len(self.B))
+        live = self.energies > 0
+        logs = np.log(self.energies[live] / self.counts[live])
+        totals = float(self.energies.sum()), int(self.counts.sum()), len(self.B)
+        return Survey(*totals, float(logs.sum()), len(logs))
 
     def calibrate(self, whitening: Array) -> None:
         """Learn one over the root of the mean diagonal of A_kᴴ A_k, over all blocks."""
@@ -169,9 +180,16 @@ class Block:
             parts = [add_up([*parts, (cross, weighted @ self.B[at], norms.sum(), norms @ norms)])]
         return parts[0]
 
-    def residual_sum(self) -> Array:
-        """The sum of the whitened, back-projected residuals."""
-        return add_up([E.sum(axis=0) for _, E, _ in self._capped(1.0)]) * self.whitening
+    def residual_sum(self, level: float) -> Array:
+        """The sum of the whitened, back-projected residuals, capped at `level`."""
+        parts = [np.sqrt(scale).astype(self.real) @ E for _, E, scale in self._capped(level)]
+        return add_up(parts) * self.whitening
+
+    def persistence(self, vectors: Array, level: float) -> Array:
+        """For c = E vᴴ, with `probe`'s E: Σ c_k c*_(k+1), Σ |c_k|², and the first and last c."""
+        whitened = (vectors * self.whitening).conj().T
+        c = np.concatenate([E @ whitened * np.sqrt(s)[:, None] for _, E, s in self._capped(level)])
+        return np.array([np.vecdot(c[1:], c[:-1], axis=0), np.vecdot(c, c, axis=0), c[0], c[-1]])
 
     def probe(self, vectors: Array, level: float) -> Array:
         """``vectors @ Eᴴ @ E``; E is the whitened back-projected residuals, capped at `level`."""
@@ -200,17 +218,18 @@ class Block:
         B = self.B.astype(np.result_type(self.B, float))
         return B.conj().T @ B
 
-    def lone_moments(self, inverse_moments: Array) -> tuple[int, Array]:
-        """How many frames have a component to themselves, and their share of `moments`."""
-        B = self.B[self._are_alone(inverse_moments)].astype(inverse_moments.dtype)
-        return len(B), B.conj().T @ B
+    def lone_gram(self, inverse_gram: Array) -> tuple[int, Array]:
+        """How many frames have a component to themselves, and their share of `Sums.gram`."""
+        alone = self._are_alone(inverse_gram)
+        B = self.B[alone]
+        return len(B), (B.conj().T * self.weights[alone]) @ B
 
-    def lost(self, level: float, tolerance: float, inverse_moments: Array) -> tuple[int, Array]:
+    def lost(self, level: float, tolerance: float, inverse_gram: Array) -> tuple[int, Array]:
         """The number of frames, and those with an outsize residual or no spare measurement."""
         stands_out = (self.scatter > 100 * level * self.spare) & (
             self.losses > (1e3 * tolerance) ** 2 * self.energies
         )
-        interpolated = self._are_alone(inverse_moments) | (self.spare < 1) & (self.counts < self.n)
+        interpolated = self._are_alone(inverse_gram) | (self.spare < 1) & (self.counts < self.n)
         return len(self.B), np.flatnonzero(stands_out | interpolated)
 
     def fits(self, change: Array) -> FrameFits:
@@ -220,9 +239,9 @@ class Block:
         residuals = relative(self.losses, self.energies)
         return FrameFits(self.B @ change * self.setup.unit, sparse.csr_array(outliers), residuals)
 
-    def _are_alone(self, inverse_moments: Array) -> Array:
+    def _are_alone(self, inverse_gram: Array) -> Array:
         """A component that rests on one frame fits all of that frame's measurements."""
-        leverage = np.vecdot(self.B, self.B @ inverse_moments).real
+        leverage = self.weights * np.vecdot(self.B, self.B @ inverse_gram).real
         return (leverage > 0.97) & (self.counts < self.n)
 
     def _chunk_frames(self, data: Measurements) -> int:
@@ -245,7 +264,7 @@ class Block:
         rows, at = to_csr(*self._entries(i), self.n), self.spans[i]
         # An exact fit still holds chance entries the size of its rounding errors.
         dust = (50 * min(self.setup.tolerance, 1e-6)) ** 2 * self.energies[at]
-        scale, sizes = self.gains[at] * self.counts[at], np.diff(rows.indptr)
+        scale, sizes = self.gains[at] * np.minimum(self.counts[at], 100), np.diff(rows.indptr)
         rows.data[np.abs(rows.data) ** 2 * scale.repeat(sizes) < dust.repeat(sizes)] = 0
         rows.eliminate_zeros()
         return rows

@@ -46,7 +46,7 @@ class Frames:
                 "The operators give NaN or infinity. Check their entries, and that they are not "
                 f"too large for {self.real.name}."
             )
-        start = max(self.survey.energy / max(self.survey.measurements, 1), sums.level)
+        start = max(self.survey.level, sums.level)
         before = start if self.level == np.inf and self.task.thresholds else self.level
         fell = 1 - sums.level / before if 0 < before < np.inf else 0.0
         self.level, self.passing = sums.level, sums.level * max(fell, 0.0) ** 4

@@ -15,6 +15,8 @@ _HALF_WEIGHT = 3.0
 #: `Sums.entry_spread` clips at this many deviations; a normal variable then averages the second.
 #: The clip is low so that an entry hidden by traffic in most frames still shows its own noise.
 SPREAD_CLIP, SPREAD_MEAN = 0.6, 0.4607
+#: Leaves and steps repeat themselves, so they stay within this share of what noise would reach.
+_BOUNDED = 0.75
 _MISSING, _FITTED, _HELD = 0, 1, 2
 
 
@@ -168,8 +170,9 @@ class PointwiseBlock(Block):
             residual *= roles != _MISSING
         standing, zeros = np.empty(self.n, self.real), np.zeros(self.n, self.dtype)
         width = self.width if self.setup.bound is None else 0
+        noise = np.maximum(_BOUNDED * self._noise, 1) if width else self._noise
         for row, limit in zip(residual, limits, strict=True):
-            kernels.evidence(zeros, row / self._noise, 1 / limit, 1.0, width, standing)
+            kernels.evidence(zeros, row / noise, 1 / limit, 1.0, width, standing)
             row *= standing > 1
         places, values, sizes = kernels.compress(residual)
         return to_csr(places, values, sizes, self.n)

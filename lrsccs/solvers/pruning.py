@@ -25,14 +25,13 @@ def without_overfit(frames: Frames, basis: Array, sums: Sums) -> Array | None:
     return _above(axes, energies, min(2 * mispredicted, 4 * energies.min()))
 
 
-def without_lone(frames: Frames, basis: Array) -> Array | None:
+def without_lone(frames: Frames, basis: Array, sums: Sums) -> Array | None:
     """Those that single frames have to themselves."""
     runner, r = frames.runner, len(basis)
     if frames.task.layout.q < 4 * r:
         return None
-    moments = runner.total("moments")
-    count, lone = runner.total("lone_moments", np.linalg.pinv(moments, 1e-10, hermitian=True))
-    return principal_axes(basis, moments - lone)[0][: r - count] if 0 < count < r else None
+    count, lone = runner.total("lone_gram", np.linalg.pinv(sums.gram, 1e-10, hermitian=True))
+    return principal_axes(basis, sums.gram - lone)[0][: r - count] if 0 < count < r else None
 
 
 def _measured(frames: Frames, basis: Array, sums: Sums) -> tuple[Array, Array]:

@@ -38,10 +38,9 @@ class Report:
 
     def solution(self, converged: bool = False) -> Solution:
         frames = self.frames
-        moments = frames.runner.total("moments")
-        axes, change = self._basis(moments)
+        axes, change = self._basis(frames.runner.total("moments"))
         parts = frames.runner.keep("fits", change)
-        inverse = np.linalg.pinv(moments, 1e-10, hermitian=True)
+        inverse = np.linalg.pinv(self.sums.gram, 1e-10, hermitian=True)
         lost = frames.runner.each("lost", self.sums.level, frames.task.tolerance, inverse)
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
         return Solution(

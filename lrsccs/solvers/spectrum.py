@@ -17,6 +17,11 @@ class Spectrum:
     strengths: Array  # their squared singular values over the largest that noise would give
     shares: Array  # what they hold beyond that noise, over the energy of all residuals
 
+    def led_by(self, chosen: Array) -> "Spectrum":
+        """With the vectors where `chosen` is true in front."""
+        order = np.argsort(~chosen, kind="stable")
+        return Spectrum(self.vectors[order], self.strengths[order], self.shares[order])
+
     def gaps(self, factor: float) -> Array:
         """The numbers of leading vectors after which the strength falls by `factor`."""
         return np.flatnonzero(self.strengths[:-1] > factor * self.strengths[1:]) + 1
@@ -48,6 +53,13 @@ def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
     energies, rotation = np.linalg.eigh(change.conj().T @ gram @ change)
     rotation = rotation[:, ::-1].astype(basis.dtype)
     return rotation.conj().T @ rows, change @ rotation, energies[::-1]
+
+
+def persistence(runner: Runner, vectors: Array, level: float) -> Array:
+    """The correlation, from one frame to the next, of the residuals along each vector."""
+    products, squares, firsts, lasts = np.stack(runner.each("persistence", vectors, level), axis=1)
+    together = products.sum(axis=0) + (firsts[1:].conj() * lasts[:-1]).sum(axis=0)
+    return together.real / (squares.sum(axis=0).real + 1e-290)
 
 
 def residual_spectrum(

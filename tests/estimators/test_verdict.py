@@ -43,7 +43,7 @@ def test_one_part_is_missing(kind, rank, sparsity):
     for model in (AltGDminLPS(), AltGDminLPS(rank)):
         model.fit(problem.Y, problem.operators)
         assert model.rank_ == rank
-        assert problem.sparse.nnz <= model.sparse_.nnz <= 1.05 * problem.sparse.nnz
+        assert model.sparse_.nnz == problem.sparse.nnz
         assert problem.error(model.reconstruct()) < 1e-12
         assert problem.error(model.predict(problem.Y, problem.operators)) < 1e-10
 
@@ -63,7 +63,7 @@ def test_a_rank_that_is_too_high_does_no_harm(kind):
     assert problem.error(AltGDminLPS(4).fit_predict(problem.Y, problem.operators)) < 1e-9
 
 
-@every_kind
+@pytest.mark.parametrize("kind", ["dense", "fourier", "many"])
 @other_doubts
 def test_a_frame_of_garbage_is_named_and_harms_no_other(kind):
     problem = planted(kind)
@@ -74,6 +74,15 @@ def test_a_frame_of_garbage_is_named_and_harms_no_other(kind):
     assert_array_equal(model.unrecovered_frames_, [13])
     assert model.residuals_.argmax() == 13
     assert_allclose(np.delete(model.reconstruct() - problem.X, 13, axis=0), 0, atol=1e-8)
+
+
+@other_doubts
+def test_a_whole_frame_of_garbage_harms_no_other():
+    problem = planted("identity")
+    frames = problem.X
+    frames[13] = 100 * np.random.default_rng(0).normal(size=100)
+    miss = AltGDminLPS().fit(frames).decompose()[0] - problem.coefficients @ problem.components
+    assert_allclose(np.delete(miss, 13, axis=0), 0, atol=1e-8)
 
 
 def test_one_whole_frame():

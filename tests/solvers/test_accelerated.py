@@ -145,3 +145,14 @@ def test_real_recordings(real_data, name, count, most):
     frames = read_video(real_data(name))[:count].astype(np.float32)
     model = AltGDminLPS().fit(*sketched(frames, 0.2, seed=5))
     assert relative(model.reconstruct(), frames) < most
+
+
+def test_a_flickering_lamp_is_background_and_a_passing_disc_is_not():
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[:40, :60]
+    lamp = 8 * rng.normal(size=(80, 1, 1)) * np.exp(-((x - 45) ** 2 + (y - 10) ** 2) / 200)
+    background = 100 + 20 * np.sin(x / 6) + lamp + rng.normal(size=(80, 40, 60))
+    disc = np.array([(x - 0.7 * k) ** 2 + (y - 28) ** 2 < 50 for k in range(80)])
+    model = AltGDminLPS().fit(background + 60 * disc)
+    found = model.sparse_.toarray().reshape(disc.shape) != 0
+    assert model.rank_ == 2
+    assert np.count_nonzero(found != disc) < 0.1 * np.count_nonzero(disc)
