@@ -36,14 +36,14 @@ def outliers(args: Any) -> None:
 def automatic(args: Any) -> None:
     """Random problems, with nothing told"""
     rng, solved, slowdowns = np.random.default_rng(2024), 0, []
-    while len(slowdowns) < (3 if args.quick else 60):
+    while len(slowdowns) < (3 if args.quick else 100):
         r, rho = int(rng.integers(1, 11)), int(rng.integers(0, 11))
         n, q = map(int, rng.integers(200, 221 if args.quick else 1001, 2))
         least = max(40, int(np.ceil(6 * (r * (n + q) / q + 2 * rho))))
         if least >= n:
             continue
         # Every other problem has the fewest measurements, which is the hardest case.
-        m = least if len(slowdowns) % 2 else int(rng.integers(least, n))
+        m = least if len(slowdowns) % 2 else int(rng.integers(least, min(2 * least, n)))
         recipe = {"rank": r, "sparsity": rho, "condition_number": 100 ** rng.random()}
         problem = make_problem(q, m, n, **recipe, random_state=rng)
         told = solve(problem, r, sparsity=rho)[1]

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.fft
 from common import error_curve, median_time, recording, relative_error, run, sketch, table
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 from lrsccs import AltGDminLPS, LSLinBaseline, RecoveryWarning
 from lrsccs.datasets import make_problem, moving_phantom
@@ -55,19 +56,23 @@ def gaussian(args: Any) -> None:
 
     models = [AltGDminLPS(4, sparsity=5, n_jobs=n_jobs) for n_jobs in (2, 1)]
     rounds = []
-    for _ in range(1 if args.quick else 9):  # in turns, so that all meet the same disturbances
+    for _ in range(1 if args.quick else 15):  # in turns, so that all meet the same disturbances
         one_pass = median_time(lambda: A.reshape(-1, n) @ v, 9)
+        with threadpool_limits(1):
+            serial_pass = median_time(lambda: A.reshape(-1, n) @ v, 5)
         time.sleep(0.2)  # BLAS threads spin for a while after their work
-        rounds.append([one_pass, *(median_time(lambda f=f: f.fit(Y, A), 1) for f in models)])
-    one_pass, two, one = np.median(rounds, axis=0)
+        fits = [median_time(lambda model=model: model.fit(Y, A), 1) for model in models]
+        rounds.append([one_pass, serial_pass, *fits])
+    one_pass, serial_pass, two, one = np.median(rounds, axis=0)
     share = peak_bytes(lambda: models[0].fit(Y, A)) / A.nbytes
     error = relative_error(models[0].reconstruct(), truth)
     table(
-        ["pass, ms", "fit, ms", "passes", "error", "one thread / two", "memory beyond A"],
-        [(1e3 * one_pass, 1e3 * two, two / one_pass, error, one / two, f"{share:.1%}")],
+        ["pass, ms", "fit, ms", "passes", "error", "memory beyond A"],
+        [(1e3 * one_pass, 1e3 * two, two / one_pass, error, f"{share:.1%}")],
     )
+    table(["one thread over two: the fit", "a pass"], [(one / two, serial_pass / one_pass)])
 
-    many = 20 if args.quick else 500
+    many = 20 if args.quick else 1000
     methods = {
         "accelerated": models[0],
         "accelerated, told nothing": AltGDminLPS(n_jobs=2),
@@ -76,6 +81,8 @@ def gaussian(args: Any) -> None:
         "LSLinBaseline, convex": LSLinBaseline(1e-9, max_iter=many, n_jobs=2),
     }
     curves = {name: error_curve(model, Y, A, truth) for name, model in methods.items()}
+    for name in list(methods)[:3]:  # watching empties the caches, which matters to short steps
+        curves[name] = curves[name][0], methods[name].fit(Y, A).history_["time"]
     path = args.output and args.output / "speed.png"
     show_curves(curves, [1e-2, 1e-5, 1e-9, 1e-13], one_pass, "passes", path)
 
@@ -97,13 +104,14 @@ def video(args: Any) -> None:
         ["FFT of all frames, ms", "fit, ms", "FFTs", "error", "rank"],
         [(1e3 * fft, 1e3 * fit, fit / fft, error, model.rank_)],
     )
-    few = 3 if args.quick else 60
-    methods = {"accelerated, told nothing": model}
-    for rank in (1, 3):
-        paper = AltGDminLPS(rank, sparsity=0.04, solver="paper", max_iter=few // 2, n_jobs=2)
-        methods[f"paper, rank {rank}"] = paper
-    for penalty in (1e-3, 3e-3, 1e-2):
-        methods[f"LSLinBaseline({penalty:g})"] = LSLinBaseline(penalty, max_iter=2 * few, n_jobs=2)
+    few = 3 if args.quick else 40
+    told = {"rank": 1, "sparsity": 0.04, "n_jobs": 2}  # the paper's solver fails with rank 3
+    methods = {
+        "accelerated, told nothing": model,
+        "paper": AltGDminLPS(solver="paper", max_iter=few, **told),
+        "LSLinBaseline, modified": LSLinBaseline(0, max_iter=5 * few, **told),
+        "LSLinBaseline, convex": LSLinBaseline(max_iter=5 * few, n_jobs=2),
+    }
     curves = {name: error_curve(each, data, None, frames) for name, each in methods.items()}
     show_curves(curves, [0.1, 0.05, 0.02], fft, "FFTs", None)
 

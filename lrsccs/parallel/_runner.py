@@ -1,8 +1,9 @@
 """The seam between an outer loop and the blocks of frames that it drives."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import is_dataclass
 from functools import reduce
+from operator import add
 from typing import Any, Protocol, Self
 
 from .._measurements import Measurements
@@ -47,9 +48,10 @@ def add_up(parts: Sequence[Any]) -> Any:
     first = parts[0]
     if first is None or len(parts) == 1:
         return first
+    if isinstance(first, int | float):
+        return sum(parts)
     if isinstance(first, tuple):
         return tuple(add_up(column) for column in zip(*parts, strict=True))
     if is_dataclass(first) and not isinstance(first, type) and not hasattr(first, "__add__"):
-        names = [field.name for field in fields(first)]
-        return replace(first, **{name: add_up([getattr(p, name) for p in parts]) for name in names})
-    return reduce(lambda a, b: a + b, parts)
+        return type(first)(*map(add_up, zip(*(vars(p).values() for p in parts), strict=True)))
+    return reduce(add, parts)

@@ -42,6 +42,7 @@ class Plan:
     stride: int = 0  # every stride-th measurement is held out; 0 for none
     entry_noise: Array | None = None  # how much noisier than its frame each entry is
     narrowing: float = 1.0  # noisy entries are weighted as if they were this much less so
+    leverage: Array | None = None  # (Bᴴ B)⁻¹ q / r, to even out the frames' say in the basis
 
 
 @dataclass
@@ -50,6 +51,7 @@ class Sums:
 
     descent: Array  # Σ w_k b_kᴴ (A_kᴴ r_k): minus the gradient for the basis
     gram: Array  # Σ w_k b_kᴴ b_k
+    plain_gram: Array  # the same before `Plan.leverage`
     loss: float = 0.0  # Σ w_k ‖r_k‖²
     residual: float = 0.0  # Σ ‖r_k‖²
     log_level: float = 0.0  # Σ log(‖r_k‖² / spare measurements), over the live frames
@@ -285,6 +287,9 @@ class Block:
         weights = self.weights[at]
         weights[:] = 0
         weights[live] = np.minimum(self.plan.cap / levels, 1) * self.importance[at][live]
+        plain = weights.copy()
+        if self.plan.leverage is not None:
+            weights *= 1.5 / (0.5 + np.vecdot(B, B @ self.plan.leverage).real)
         weighted = B.conj().T * weights
         held = self.counts[at] - self.fitted[at]
         holding = live & (held > 0)
@@ -292,6 +297,7 @@ class Block:
         return Sums(
             descent=weighted.astype(self.dtype) @ back,
             gram=weighted @ B,
+            plain_gram=(B.conj().T * plain) @ B,
             loss=float(weights @ losses),
             residual=float(losses.sum()),
             log_level=float(np.log(levels).sum()),

@@ -30,6 +30,7 @@ class Frames:
         self.observed: Array = np.zeros(0)
         self._whitening: Array | None = None
         self._fresh = False
+        self._gram = np.zeros((0, 0))
 
     def visit(self, basis: Array, effort: int = 0, stride: int = 0, learn: bool = True) -> Sums:
         """Let every frame improve its b_k and s_k."""
@@ -38,7 +39,9 @@ class Frames:
         # would hold back a fit that is still falling fast.
         is_steady = self.passing < 0.1 * self.level and self.entry_noise is not None
         narrowing = 4.0 if is_steady and self.is_picture() else 1.0
-        plan = Plan(self.level, self.cap, self.passing, effort, stride, self.entry_noise, narrowing)
+        leverage = self._leverage() if self.task.few and stride and learn else None
+        levels = self.level, self.cap, self.passing
+        plan = Plan(*levels, effort, stride, self.entry_noise, narrowing, leverage)
         sums: Sums = self.runner.total("visit", basis, plan)
         finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()
         if not (finite and np.isfinite(sums.residual) and np.isfinite(sums.descent).all()):
@@ -46,6 +49,7 @@ class Frames:
                 "The operators give NaN or infinity. Check their entries, and that they are not "
                 f"too large for {self.real.name}."
             )
+        self._gram = sums.plain_gram
         start = max(self.survey.level, sums.level)
         before = start if self.level == np.inf and self.task.thresholds else self.level
         fell = 1 - sums.level / before if 0 < before < np.inf else 0.0
@@ -77,7 +81,10 @@ class Frames:
     def rebase(self, rows: Array) -> Array:
         """Move to orthonormal rows with the span of `rows`, keeping the frames where they are."""
         basis = orthonormal(rows)[0]
-        self.runner.each("rebase", self.basis @ basis.conj().T)
+        change = self.basis @ basis.conj().T
+        self.runner.each("rebase", change)
+        is_known = len(self._gram) == len(change) == len(basis)
+        self._gram = change.conj().T @ self._gram @ change if is_known else np.zeros((0, 0))
         self.basis = basis
         return basis
 
@@ -126,6 +133,14 @@ class Frames:
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(self.real).tiny)
         scale = np.sqrt(self.inverse_diagonal / (self.inverse_diagonal.max() or 1))
         return rows * (scale if self.entry_noise is None else scale * self.entry_noise)
+
+    def _leverage(self) -> Array | None:
+        """Frames with an even say converge faster, but fit noise worse: it is not for the end."""
+        if not self._gram.any():
+            return None
+        return (
+            np.linalg.pinv(self._gram, 1e-10, hermitian=True) * self.task.layout.q / len(self._gram)
+        )
 
     def _learn_diagonal(self, diagonal: Array) -> None:
         self.diagonal = mean = diagonal / self.survey.frames

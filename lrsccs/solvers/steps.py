@@ -23,35 +23,40 @@ def _inner(a: Array, b: Array) -> float:
 
 
 class QuasiNewton:
-    """Limited-memory BFGS with no line search, so that an iteration reads each A_k once."""
+    """Limited-memory BFGS that reads each A_k once an iteration.
+
+    The line search is done in hindsight: the gradients at both ends of a step give the best point
+    on it, and the gradient there.
+    """
 
     def __init__(self) -> None:
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=8)
-        self._last: tuple[Array, Sums] | None = None
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=2)
+        self._last: tuple[Array, Array, float] | None = None
 
     def reset(self) -> None:
         self._pairs.clear()
         self._last = None
 
     def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
-        scale = 1.0
+        scale, descent = 1.0, sums.descent
         if self._last is not None:
-            old_basis, old = self._last
-            moved, change = basis - old_basis, old.descent - sums.descent
+            old_basis, old_descent, old_level = self._last
+            moved, change = basis - old_basis, old_descent - descent
             bend = _inner(moved, change)
-            if sums.level > 1.1 * old.level and bend > 0:
+            best = _inner(moved, old_descent) / bend if bend > 0 else 1.0
+            if sums.level > 1.1 * old_level and bend > 0:
                 self._pairs.clear()
-                share = np.clip(_inner(moved, old.descent) / bend, 0.1, 0.5)
-                return old_basis + float(share) * moved
+                return old_basis + min(max(best, 0.1), 0.5) * moved
             stiffness = _inner(change, precondition(sums.gram, inverse_diagonal, change))
             if bend > 0 and stiffness > 0:
                 self._pairs.append((moved, change, bend))
-                scale = bend / stiffness
+                scale, beyond = bend / stiffness, min(max(best, 0.5), 1.5) - 1
+                basis, descent = basis + beyond * moved, descent - beyond * change
             else:
                 self._pairs.clear()
-        self._last = basis, sums
+        self._last = basis, descent, sums.level
 
-        direction, shares = sums.descent, []
+        direction, shares = descent, []
         for moved, change, bend in reversed(self._pairs):
             shares.append(_inner(moved, direction) / bend)
             direction = direction - shares[-1] * change

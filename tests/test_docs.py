@@ -1,0 +1,90 @@
+"""The manual's examples run, and it and the docstrings describe what is there."""
+
+import ast
+import inspect
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from lrsccs.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PACKAGES = ["", ".cli", ".datasets", ".io", ".operators", ".parallel", ".plotting"]
+MODULES = [import_module(f"lrsccs{name}") for name in PACKAGES]
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for kind, code in blocks(page):
+        if kind == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif kind == "console":
+            for line in code.splitlines():
+                assert line.startswith("$ lrsccs ")
+                assert main(shlex.split(line)[2:]) == 0
+        elif kind == "text":  # what the block before it prints
+            assert code in capsys.readouterr().out
+        else:
+            assert (kind, page.name) == ("sh", "README.md")
+    plt.close("all")
+
+
+def test_the_readmes_commands(tmp_path, monkeypatch):
+    """Their last steps: the first ones made the environment that this runs in."""
+    demo, tests = (code.strip() for kind, code in blocks(ROOT / "README.md") if kind == "sh")
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split(demo.split("/lrsccs ")[-1])) == 0
+    assert (tmp_path / "demo.png").exists()
+    assert tests.split("bin/")[-1] in (ROOT / ".ci/run").read_text().splitlines()
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in PUBLIC if f"`{name}`" not in page] == []
+
+
+def callables():
+    for name, thing in PUBLIC.items():
+        if not (inspect.isclass(thing) and issubclass(thing, Warning)):
+            yield name, thing
+        for method, function in inspect.getmembers(thing, inspect.isroutine):
+            is_ours = (getattr(function, "__module__", None) or "").startswith("lrsccs")
+            if is_ours and not method.startswith("_"):
+                yield f"{name}.{method}", function
+
+
+@pytest.mark.parametrize("name", dict(callables()))
+def test_docstrings_match_signatures(name):
+    thing = dict(callables())[name]
+    text = inspect.getdoc(thing)
+    assert text
+    section = re.search(r"Parameters\n-+\n(.*?)(\n\n\S|\Z)", text, re.S)
+    if section is None and inspect.isclass(thing):  # users get these, and do not make them
+        assert name in ("MeasurementOperator", "Problem", "Scan")
+        return
+    lines = re.findall(r"^\**(\w[\w, ]*?)(?: :|$)", section[1] if section else "", re.M)
+    parameters = [p for p in inspect.signature(thing).parameters if p != "self"]
+    assert [name for line in lines for name in line.split(", ")] == parameters
+
+
+def test_imports_point_down_the_architectures_table():
+    layers = re.findall(r"^\| `(\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    assert len(layers) == 7
+    for at, layer in enumerate(layers):
+        for file in (ROOT / "lrsccs" / layer).rglob("*.py"):
+            depth = len(file.relative_to(ROOT / "lrsccs").parts)
+            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    assert (node.module or "").split(".")[0] not in layers[:at], file
