@@ -59,7 +59,7 @@ def socket_bytes() -> dict[int, int]:
 
 
 def traffic(client: Client, shape: tuple[int, int, int], **told: Any) -> list[float]:
-    """Bytes of the busiest worker in an iteration: the median, and the mean with the start."""
+    """Bytes of the busiest worker in an iteration: a typical one, and the mean of a fit."""
     data, counts = shards(client, shape, "gaussian"), []
     AltGDminLPS(**told, max_iter=1).fit(data)
     before = client.run(socket_bytes)
@@ -70,7 +70,7 @@ def traffic(client: Client, shape: tuple[int, int, int], **told: Any) -> list[fl
 
     # Two fits of different lengths give the cost of an iteration without a callback's own.
     lengths = []
-    for max_iter in (4, 12, 200):
+    for max_iter in (3, 7, 40):
         lengths.append(AltGDminLPS(**told, max_iter=max_iter).fit(data).n_iter_)
         count()
     short, long, whole = np.diff([0, *counts])
@@ -79,8 +79,8 @@ def traffic(client: Client, shape: tuple[int, int, int], **told: Any) -> list[fl
 
 def wire(args: Any) -> None:
     """Bytes through a worker's sockets in one iteration, both ways"""
-    q, m, n = (200, 40, 100) if args.quick else (600, 40, 600)
-    shapes = [(q, m, n), (10 * q, m, n), (q, 10 * m, n), (10 * q, m, 10 * n)]
+    q, m, n = (200, 40, 100) if args.quick else (600, 40, 300)
+    shapes = [(q, m, n), (10 * q, m, n), (q, 10 * m, n), (q, 2 * m, 4 * n)]
     rows = []
     with workers(2) as client:
         for shape in shapes[: 1 if args.quick else None]:

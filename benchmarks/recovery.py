@@ -77,7 +77,7 @@ def noise(args: Any) -> None:
 def few(args: Any) -> None:
     """The paper's problem at ρ = 2 with rank=4 and sparsity=5: trials solved to 1e-12"""
     size, trials = (100, 1) if args.quick else (600, 10)
-    counts, row = [35] if args.quick else [35, 30, 25, 22, 20, 18, 16], []
+    counts, row = [35] if args.quick else [35, 25, 22, 20, 18], []
     for m in counts:
         problems = (make_problem(size, m, size, random_state=seed) for seed in range(trials))
         row.append(f"{sum(solve(p, 4, sparsity=5)[0] < 1e-12 for p in problems)} of {trials}")
@@ -85,15 +85,15 @@ def few(args: Any) -> None:
 
 
 def phase(args: Any) -> None:
-    """The fewest measurements with which most trials reach 1e-9, at n = q = 200 and r = 4"""
-    counts, rhos = ([40, 60], [1]) if args.quick else (range(20, 101, 10), [1, 2, 4, 6, 8, 10])
-    size, trials = (60, 1) if args.quick else (200, 3)
+    """The fewest measurements with which most trials reach 1e-9, at n = q = 150 and r = 4"""
+    counts, rhos = ([40, 60], [1]) if args.quick else ([20, 30, 40, 60, 80, 100], [1, 2, 4, 7, 10])
+    size, trials = (60, 1) if args.quick else (150, 3)
     figure, rows = Figure(figsize=(9, 3.4), layout="constrained"), []
     for axes, solver in zip(figure.subplots(1, 2), ("accelerated", "paper"), strict=True):
         solved = np.zeros((len(rhos), len(counts)))
         for i, j, seed in np.ndindex(*solved.shape, trials):
             problem = make_problem(size, counts[j], size, sparsity=rhos[i], random_state=seed)
-            settings = {"sparsity": rhos[i], "solver": solver, "tol": 1e-11, "max_iter": 300}
+            settings = {"sparsity": rhos[i], "solver": solver, "tol": 1e-11, "max_iter": 250}
             solved[i, j] += (solve(problem, 4, **settings)[0] < 1e-9) / trials
         image = axes.imshow(solved, origin="lower", vmin=0, vmax=1, cmap="gray", aspect="auto")
         axes.set_xticks(range(len(counts)), map(str, counts))

@@ -37,10 +37,20 @@ class WorkerRunner:
         return dict.fromkeys(range(len(self._shards.sizes)), (method, args))
 
 
-def _make(shard: Measurements, factory: BlockFactory, first: int) -> Any:
-    return factory(shard, first)
+class _Resident:
+    """A block that Dask cannot spill to disk, where it would miss the changes of a running call."""
+
+    def __init__(self, block: Any) -> None:
+        self.block = block
+
+    def __reduce__(self) -> tuple:
+        raise TypeError("The state of a running fit stays in its worker's memory.")
 
 
-def _call(block: Any, method: str, args: tuple) -> Any:
+def _make(shard: Measurements, factory: BlockFactory, first: int) -> _Resident:
+    return _Resident(factory(shard, first))
+
+
+def _call(resident: _Resident, method: str, args: tuple) -> Any:
     with serial_blas():
-        return getattr(block, method)(*args)
+        return getattr(resident.block, method)(*args)

@@ -182,3 +182,10 @@ def test_a_failed_fit_leaves_the_model_as_it_was():
 def test_a_job_beyond_memory_is_refused_with_its_size(estimator):
     with pytest.raises(MemoryError, match=r"needs [\d.]+ [TP]iB"):
         estimator().fit(np.ones((20, 10)), GaussianOperator(20, 10, 10**12, 0))
+
+
+def test_centred_binary_patterns():
+    patterns = np.random.default_rng(0).integers(0, 2, A.shape).astype(float)
+    y = (patterns @ X[..., None])[..., 0]
+    centred = (array - array.mean(axis=1, keepdims=True) for array in (y, patterns))
+    assert_allclose(AltGDminLPS().fit_predict(*centred), X, atol=1e-9)

@@ -157,3 +157,9 @@ def test_masks_of_numbers(mark):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_seed_gives_the_same_matrices_in_every_release():
+    first_column = GaussianOperator(2, 3, 4, random_state=7).forward(np.eye(4)[[0, 0]])
+    released = [[-0.610502, -0.042759, -1.266629], [0.680248, -0.709546, 0.659673]]
+    assert_allclose(first_column, released, atol=1e-6)

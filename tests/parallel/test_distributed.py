@@ -94,6 +94,20 @@ def test_bad_shards_are_named(client):
         AltGDminLPS().fit(DistributedMeasurements(client, sizes))
 
 
+def test_workers_short_of_memory_keep_their_blocks(client):
+    def spill(dask_worker):
+        for _ in range(10):
+            dask_worker.data.evict()
+        return {type(value).__name__ for value in dask_worker.data.fast.values()}
+
+    kept = []
+    model = AltGDminLPS().fit(
+        shards(client, SMALL), callback=lambda m: m.n_iter_ == 3 and kept.append(client.run(spill))
+    )
+    assert "_Resident" in set().union(*kept[0].values())
+    assert make_problem(**SMALL).error(model.reconstruct()) < 1e-12
+
+
 def test_a_killed_worker_is_made_up_for(client):
     data = shards(client, SMALL)
     distributed.wait(data.futures)
