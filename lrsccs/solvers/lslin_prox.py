@@ -1,7 +1,7 @@
 """The proximal maps of L+S. Each overwrites `out` and returns the norm that it penalises."""
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 
 from .._arrays import Array, complex_type, runs, squared_norms
 from ..parallel._threads import Threads
@@ -72,7 +72,7 @@ class LowRank:
         coarse = threshold < 10 * np.sqrt(np.finfo(Z.dtype).eps) * np.linalg.norm(Z)
         dtype = np.result_type(Z, np.float64) if coarse else Z.dtype
         total = sum(self._threads.map(gram, shares(Z.shape[1], self._threads)))
-        squares, vectors = linalg.eigh(total, driver="evd", check_finite=False)
+        squares, vectors = np.linalg.eigh(total)
         values = np.sqrt(np.maximum(squares[::-1], 0), dtype=np.float64)
         return np.ascontiguousarray(vectors[:, ::-1], Z.dtype), values
 
