@@ -114,6 +114,8 @@ class VideoReader:
                 if not container.streams.video or container.format.name == "tty":
                     raise ValueError(f"{file} holds no video. Give a video or a folder of images.")
                 stream = container.streams.video[0]
+                if stream.codec_context is None:  # decoding would crash older versions of PyAV
+                    raise ValueError(f"{file} is damaged, or has a codec that FFmpeg lacks.")
                 rate = stream.average_rate or stream.guessed_rate
                 announced = stream.frames
                 if not announced and rate and container.duration and len(container.streams) == 1:
