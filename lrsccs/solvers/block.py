@@ -191,7 +191,7 @@ class Block:
         """For c = E vᴴ, with `probe`'s E: Σ c_k c*_(k+1), Σ |c_k|², and the first and last c."""
         whitened = (vectors * self.whitening).conj().T
         c = np.concatenate([E @ whitened * np.sqrt(s)[:, None] for _, E, s in self._capped(level)])
-        return np.array([np.vecdot(c[1:], c[:-1], axis=0), np.vecdot(c, c, axis=0), c[0], c[-1]])
+        return np.array([np.vecdot(c[1:].T, c[:-1].T), np.vecdot(c.T, c.T), c[0], c[-1]])
 
     def probe(self, vectors: Array, level: float) -> Array:
         """``vectors @ Eᴴ @ E``; E is the whitened back-projected residuals, capped at `level`."""
