@@ -1,11 +1,19 @@
 """How kernels are compiled: serial, without the GIL, and cached on disk."""
 
+import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from hashlib import sha256
+from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import is_jitted
 
 # Reordering sums lets loops vectorise. NaN keeps its meaning, so bad input stays visible.
 _OPTIONS: dict[str, Any] = {
@@ -17,10 +25,50 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    if compiled is not function:  # not so under NUMBA_DISABLE_JIT
+        source = _fingerprint(function.__module__)
+        compiled.compile = partial(_compile, compiled, compiled.compile, source)
+    return compiled
+
+
+@cache
+def _fingerprint(name: str) -> str:
+    """A hash of a module's source, and of those it imports kernels and `kernel` from."""
+    module, digest = sys.modules[name], sha256()
+    with suppress(AttributeError, OSError):  # there is no source file
+        digest.update(Path(str(module.__file__)).read_bytes())
+    used = {item.__module__ for item in vars(module).values() if item is kernel or is_jitted(item)}
+    for other in sorted(used - {name}):
+        digest.update(_fingerprint(other).encode())
+    return digest.hexdigest()
+
+
+def _compile(compiled: Any, plain: Callable[[Any], Any], source: str, signature: Any) -> Any:
+    """Load or compile one signature, with cache files that are named after all they depend on.
+
+    Numba alone misses changes to kernels in other files. It also numbers a kernel's files without
+    a lock, so processes that compile at once can file one's code under the other's signature.
+    """
+    with global_compiler_lock:
+        function, cpu = compiled.py_func, compiled.targetctx.codegen().magic_tuple()
+        key = sha256(repr((source, signature, cpu, numba.__version__)).encode()).hexdigest()[:16]
+        name = function.__qualname__
+        function.__qualname__ = f"{name}-{key}"  # Numba names the files after it
+        try:
+            with suppress(RuntimeError):  # neither the install nor the user's cache is writable
+                compiled.enable_caching()
+        finally:
+            function.__qualname__ = name
+        # A damaged file fails before compiling. A full disk fails after it, and the code is kept.
+        for _ in range(2):
+            try:
+                return plain(signature)
+            except (OSError, EOFError, UnpicklingError):
+                if folder := compiled.stats.cache_path:
+                    for path in Path(folder).glob(f"*.{name}-{key}-*.nb[ic]"):
+                        path.unlink(missing_ok=True)
+        return plain(signature)
 
 
 class _Notice(event.Listener):
@@ -29,7 +77,8 @@ class _Notice(event.Listener):
     said = False
 
     def on_start(self, event: Any) -> None:
-        if not self.said and event.data["dispatcher"].py_func.__module__.startswith("lrsccs."):
+        module = event.data["dispatcher"].py_func.__module__ or ""  # None for generated code
+        if not self.said and module.startswith("lrsccs."):
             self.said = True
             print("lrsccs: compiling kernels; later runs reuse them.", file=sys.stderr, flush=True)
 
@@ -38,3 +87,9 @@ class _Notice(event.Listener):
 
 
 event.register("numba:compile", _Notice())
+if hasattr(os, "register_at_fork"):  # or a child forked while a thread compiles waits for ever
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )

@@ -1,19 +1,83 @@
+import importlib
 import os
 import subprocess
 import sys
 
+import numba
+import pytest
+
+from lrsccs._jit import _fingerprint
+
 SCRIPT = """
+import numba
 import numpy as np
 from lrsccs.solvers.least_squares import energy
+assert numba.njit(eval("lambda: 1", {}))() == 1  # someone else's function, of no module
 assert energy(np.array([3.0, 4.0])) == 25
 """
+MODULE = "from lrsccs._jit import kernel\n{}\n@kernel\ndef {}(x):\n    return {}\n"
+
+
+def run(**variables):
+    env = os.environ | variables
+    return subprocess.run([sys.executable, "-c", SCRIPT], env=env, capture_output=True, check=True)
 
 
 def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first, second = (
-        subprocess.run([sys.executable, "-c", SCRIPT], env=env, capture_output=True, check=True)
-        for _ in range(2)
-    )
+    first, second = (run(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count(b"compiling") == 1
     assert not second.stderr
+
+
+def test_kernels_run_without_the_compiler():
+    assert not run(NUMBA_DISABLE_JIT="1").stderr
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Imports, as a new process would, a kernel that calls one in another file."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "caller.py").write_text(MODULE.format("from callee import g", "f", "g(x)"))
+
+    def load(body="x + 1"):
+        (tmp_path / "callee.py").write_text(MODULE.format("", "g", body))
+        _fingerprint.cache_clear()
+        importlib.invalidate_caches()
+        for name in ("caller", "callee"):
+            sys.modules.pop(name, None)
+        return importlib.import_module("caller").f
+
+    return load
+
+
+def test_an_upgrade_of_a_called_kernel_is_noticed(load):
+    assert load()(1) == 2
+    assert load("x + 20")(1) == 21
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("kept", [0, 100])
+def test_a_cache_file_that_is_cut_off_is_replaced(load, tmp_path, pattern, kept):
+    load()(1)
+    for path in tmp_path.rglob(pattern):
+        os.truncate(path, kept)
+    mending, later = load(), load()
+    assert mending(1) == later(1) == 2
+    assert mending.stats.cache_misses and not later.stats.cache_misses
+
+
+def test_signatures_share_no_file_for_processes_to_race_on(load, tmp_path):
+    f = load()
+    assert (f(1), f(0.5)) == (2, 1.5)
+    assert len(list(tmp_path.rglob("caller*.nbi"))) == 2
+
+
+@pytest.mark.parametrize("failing", ["os.replace", "tempfile.TemporaryFile"])
+def test_a_full_or_read_only_disk_costs_only_the_cache(load, monkeypatch, failing):
+    def fail(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(failing, fail)
+    assert load()(1) == 2
