@@ -1,6 +1,7 @@
 """Samples of the centred Fourier transform off the grid."""
 
 import copy
+import os
 import threading
 import warnings
 from collections.abc import Iterator
@@ -17,7 +18,13 @@ from ._base import MeasurementOperator
 from ._fourier import check_coil_maps
 
 _UNITS = {"radians": "±π", "cycles": "±0.5", "pixels": "±N/2"}
+#: Along a longer axis, rounding the points to single precision costs more than 1e-3.
+_LONGEST_SINGLE = 4096
 _planner = threading.Lock()  # FFTW's planner is global
+if hasattr(os, "register_at_fork"):  # or a child could inherit it locked, by a thread it lacks
+    os.register_at_fork(
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
+    )
 
 
 class NonuniformFourierOperator(MeasurementOperator):
@@ -79,7 +86,7 @@ class NonuniformFourierOperator(MeasurementOperator):
             The weights, at most about 1, repeated for each coil.
         """
         weights = [density_weights(points, self.frame_shape) for points in self.trajectory]
-        return np.tile(weights, self._channels)
+        return np.tile(np.reshape(weights, self.trajectory.shape[:2]), self._channels)
 
     def _forward(self, X: Array) -> Array:
         dtype = complex_type(X.dtype)
@@ -121,9 +128,12 @@ def nufft(
     The plan lives for one call of one thread, so it is never shared and never pickled.
     """
     finufft = require("finufft", "mri")
+    asked = dtype
+    if max(shape) > _LONGEST_SINGLE:
+        dtype = np.dtype(np.complex128)
     # FINUFFT refuses a tolerance below the rounding of the points, which grows with the grid.
     rounding = 2 * float(np.finfo(dtype).eps) * max(shape)
-    eps = max(1e-3 if rough else 1e-5 if dtype == np.complex64 else 1e-12, rounding)
+    eps = max(1e-3 if rough else 1e-5 if asked == np.complex64 else 1e-12, rounding)
     options = {"nthreads": 1, "upsampfac": 1.25 if rough else 2.0}
     with _planner:
         plans = [finufft.Plan(kind, shape, count, eps, 3 - 2 * kind, dtype.name, **options)]
@@ -131,7 +141,7 @@ def nufft(
     def apply(points: Array, values: Array) -> Array:
         plans[0].setpts(*np.ascontiguousarray(points.T, real_type(dtype)))
         found = plans[0].execute(np.ascontiguousarray(values if count > 1 else values[0], dtype))
-        return found if count > 1 else found[None]
+        return (found if count > 1 else found[None]).astype(asked, copy=False)
 
     try:
         yield apply

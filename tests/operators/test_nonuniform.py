@@ -99,6 +99,19 @@ def test_gridding_has_the_scale_of_the_frame_in_single_precision():
     assert np.linalg.norm(gridded - x) < 0.1 * np.linalg.norm(x)
 
 
+def test_a_long_axis_keeps_single_precision():
+    rng, n = np.random.default_rng(0), 50_000
+    points, x = rng.uniform(-np.pi, np.pi, (1, 9, 1)), normal(rng, 1, n).astype(np.complex64)
+    found = NonuniformFourierOperator(points, (n,)).forward(x)
+    assert found.dtype == np.complex64
+    assert_allclose(found[0], explicit(points[0], (n,)) @ x[0], atol=1e-4)
+
+
+def test_no_frames_have_no_weights():
+    op = NonuniformFourierOperator(radial_trajectory(2, 4, 32), (16, 16))
+    assert op[:0].density_compensation().shape == (0, 128)
+
+
 def test_threads_share_an_operator():
     op = NonuniformFourierOperator(radial_trajectory(4, 4, 32), (16, 16))
     inputs = normal(np.random.default_rng(0), 16, 4, 256)
