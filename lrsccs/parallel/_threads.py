@@ -3,13 +3,16 @@
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import pairwise
+from math import isfinite
+from numbers import Real
 from queue import Empty, SimpleQueue
 from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
+from joblib.parallel import ThreadingBackend, get_active_backend
 
 from .._measurements import Measurements
 from ._blas import serial_blas
@@ -25,7 +28,7 @@ class Threads:
     """
 
     def __init__(self, n_jobs: int | None) -> None:
-        self.count = max(int(effective_n_jobs(n_jobs)), 1)
+        self.count = _thread_count(n_jobs)
         self._queue: SimpleQueue = SimpleQueue()
 
     def __enter__(self) -> Self:
@@ -45,27 +48,50 @@ class Threads:
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """`function` of each item, in order."""
         jobs: list[tuple[Future, Any, Any]] = [(Future(), function, item) for item in items]
-        for job in jobs[1:]:
-            self._queue.put(job)
         try:
+            for job in jobs[1:]:
+                self._queue.put(job)
             if jobs:
                 _run(*jobs[0])
             while True:
                 _run(*self._queue.get_nowait())
         except Empty:
-            for future, _, _ in jobs:
-                future.exception()  # no block is left running when an error is raised
+            pass
+        except BaseException:  # Ctrl-C: what has not started never does
+            with suppress(Empty):
+                while True:
+                    self._queue.get_nowait()
+            raise
+        for future, _, _ in jobs:
+            future.exception()  # no block is left running when an error is raised
         return [future.result() for future, _, _ in jobs]
 
     def _serve(self) -> None:
-        while (job := self._queue.get()) is not None:
-            _run(*job)
+        with serial_blas():
+            while (job := self._queue.get()) is not None:
+                try:
+                    _run(*job)
+                except BaseException as error:  # such as SystemExit; the caller awaits an answer
+                    job[0].set_exception(error)
 
     def _dismiss(self, servers: Iterable[None]) -> None:
         for _ in range(self.count - 1):
             self._queue.put(None)
         time.sleep(3e-4)  # lets them finish; joblib would wait 10 ms before it looked again
         list(servers)
+
+
+def _thread_count(n_jobs: Any) -> int:
+    backend, configured = get_active_backend()
+    n_jobs = configured if n_jobs is None else n_jobs
+    if n_jobs is not None and not (isinstance(n_jobs, Real) and isfinite(n_jobs) and n_jobs):
+        raise ValueError(
+            f"n_jobs must be a number of threads, -1 for all cores, or None, got {n_jobs!r}."
+        )
+    # Other backends count processes: a whole cluster's cores, or one inside a pool's worker.
+    if not getattr(backend, "uses_threads", False):
+        backend = ThreadingBackend()
+    return max(int(backend.effective_n_jobs(n_jobs)), 1)
 
 
 def _run(future: Future, function: Callable[[Any], Any], item: Any) -> None:
