@@ -1,7 +1,6 @@
 """Measurements that live on Dask workers."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError
 from time import monotonic
 from typing import Any
 
@@ -17,7 +16,7 @@ _PATIENCE = 10.0
 
 
 class WorkerLost(ConnectionError):
-    """A worker went away, and with it the state of a shard's frames."""
+    """A worker died or is retiring, and takes the state of a shard's frames with it."""
 
 
 class DistributedMeasurements:
@@ -36,7 +35,13 @@ class DistributedMeasurements:
 
     def __init__(self, client: Any, futures: Iterable[Any]) -> None:
         distributed = require("distributed", "dask")
-        self.client, self.futures = client, list(futures)
+        if not isinstance(client, distributed.Client):
+            raise TypeError(
+                f"client must be a distributed.Client, got {type(client).__name__}. "
+                "Pass Client(cluster) or Client(address)."
+            )
+        self.client = client
+        self.futures = [futures] if isinstance(futures, distributed.Future) else list(futures)
         if not self.futures or not all(isinstance(f, distributed.Future) for f in self.futures):
             raise TypeError(
                 "futures must be one or more Dask futures of Measurements, such as "
@@ -66,24 +71,28 @@ class DistributedMeasurements:
                 "The model's frames are not on the workers: fit it to these measurements first. "
                 "If they were gathered already, save model.reconstruct() instead."
             )
-        paths = [str(pattern).format(i) for i in range(len(self.futures))]
+        paths = [str(pattern).format(i) for i in range(len(remote.sizes))]
         if len(set(paths)) < len(paths) or not paths[0].lower().endswith(".npy"):
             raise ValueError(f"pattern must hold {{}} and end in .npy, got {pattern!r}.")
         shared = model.components_, model.frame_shape_, overwrite
+        remote.follow()  # now, since a second try would find the files of the first
         remote.apply(_write, {i: (path, *shared) for i, path in enumerate(paths)})
         return paths
 
     def _locate(self) -> "Placed":
         """Wait until every shard is on some worker."""
+        _check_client(self.client)
         idle_since = monotonic()
         while True:
-            alive = self.client.nthreads()
-            holders = self.client.who_has()
-            homes = [sorted(set(holders.get(f.key, ())) & set(alive)) for f in self.futures]
+            homes = _homes(self.client, self.futures)
             missing = [i for i, home in enumerate(homes) if not home]
             if not missing:
-                placed = Placed(self.client, self.futures, [home[0] for home in homes], [])
+                placed = Placed(self.client, self.futures, [min(home) for home in homes], [])
                 placed.sizes = placed.apply(_length, dict.fromkeys(range(len(homes)), ()))
+                if 0 in placed.sizes:
+                    raise ValueError(
+                        f"Shard {placed.sizes.index(0)} has no frames. Leave its future out."
+                    )
                 return placed
             if any(self.client.processing().values()):
                 idle_since = monotonic()
@@ -91,6 +100,11 @@ class DistributedMeasurements:
                 future = self.futures[i]
                 if future.status in ("error", "cancelled") or monotonic() > idle_since + _PATIENCE:
                     cause = future.exception() if future.status == "error" else None
+                    if future.status == "pending" and not _workers(self.client):
+                        raise ConnectionError(
+                            f"Shard {i} cannot be loaded: the cluster has no workers. Start "
+                            "some, and call client.wait_for_workers(n) before the fit."
+                        )
                     raise ConnectionError(
                         f"Shard {i} ({future.key}) is on no worker and cannot be loaded"
                         f"{f': {cause}' if cause else ''}. Make its future again, on a worker "
@@ -107,6 +121,7 @@ class Placed:
 
     def derive(self, function: Callable[..., Any], arguments: dict[int, tuple]) -> "Placed":
         """``function(object, *arguments[i])`` for each shard i that is listed, left in place."""
+        _check_client(self.client)
         # Pinned, so that the scheduler never moves a shard to a worker that is idle.
         futures = [
             self.client.submit(
@@ -115,17 +130,41 @@ class Placed:
             for i, args in arguments.items()
         ]
         homes = [self.homes[i] for i in arguments]
-        while not _wait(futures, 1.0):
-            self._check_workers(arguments)
-        for future in futures:
-            if future.status != "finished":
+        derived = Placed(self.client, futures, homes, self.sizes)
+        try:
+            while not _wait(futures, 1.0):
                 self._check_workers(arguments)
-                future.result()
-        return Placed(self.client, futures, homes, self.sizes)
+            for future in futures:
+                if future.status != "finished":
+                    self._check_workers(arguments)
+                    future.result()
+        except BaseException:
+            derived.release()
+            raise
+        return derived
+
+    def follow(self) -> bool:
+        """Whether any object has moved. A retiring worker hands over all but a running fit."""
+        old, found = self.homes, _homes(self.client, self.futures)
+        self.homes = [
+            was if was in now else min(now, default=was)
+            for was, now in zip(old, found, strict=True)
+        ]
+        return self.homes != old
+
+    def release(self) -> None:
+        """Free the objects now. A traceback would keep them, and their workers from retiring."""
+        for future in self.futures:
+            future.release()
 
     def apply(self, function: Callable[..., Any], arguments: dict[int, tuple]) -> list[Any]:
         """As `derive`, but fetch the results."""
-        futures = self.derive(function, arguments).futures
+        try:
+            futures = self.derive(function, arguments).futures
+        except WorkerLost:
+            if not self.follow():
+                raise
+            futures = self.derive(function, arguments).futures
 
         async def gather() -> list[Any]:
             return await self.client.gather(futures, asynchronous=True)
@@ -140,10 +179,13 @@ class Placed:
     _gather_timeout = 5.0
 
     def _check_workers(self, shards: Iterable[int]) -> None:
-        alive = self.client.nthreads()
+        alive = _workers(self.client)
         for i in shards:
             if self.homes[i] not in alive:
-                raise WorkerLost(f"The worker {self.homes[i]} that held shard {i} is gone.")
+                raise WorkerLost(
+                    f"The worker {self.homes[i]} that held shard {i} is gone, or is retiring. "
+                    "Fit again; checkpoint= keeps the progress of a fit."
+                )
 
 
 class _Call:
@@ -156,14 +198,39 @@ class _Call:
         return self.function(target, *self.args)
 
 
+def _check_client(client: Any) -> None:
+    if client.status in ("closing", "closed"):
+        raise ConnectionError(
+            "The Dask client is closed, and the frames were on its workers. Fit, and call "
+            "reconstruct() or save(), while it is open."
+        )
+    if client.asynchronous:
+        raise ValueError("A fit needs a blocking Dask client. Make it without asynchronous=True.")
+
+
+def _workers(client: Any) -> set[str]:
+    """The workers that take tasks. A retiring one is still listed, but would never run them."""
+    _check_client(client)
+    # Some versions of client.scheduler_info() list only five.
+    workers = client.sync(client.scheduler.identity)["workers"]
+    return {name for name, about in workers.items() if not about["status"].startswith("clos")}
+
+
+def _homes(client: Any, futures: list[Any]) -> list[set[str]]:
+    """Those of them that hold each future."""
+    alive, holders = _workers(client), client.who_has()  # given futures, it raises on cancelled
+    return [alive.intersection(holders.get(f.key, ())) for f in futures]
+
+
 def _wait(futures: list[Any], seconds: float) -> bool:
-    distributed = require("distributed", "dask")
+    """Whether all have ended in time. `distributed.wait` works only with the default client."""
+    deadline = monotonic() + seconds
     try:
-        distributed.wait(futures, timeout=seconds)
+        for future in reversed(futures):  # once the last has ended, most have
+            if not future.done():
+                future.exception(timeout=max(deadline - monotonic(), 1e-3))
     except TimeoutError:
         return False
-    except CancelledError:
-        pass  # the caller looks at each future's status
     return True
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from .._measurements import Measurements
 from ._blas import serial_blas
-from ._distributed import Placed
+from ._distributed import Placed, WorkerLost
 from ._runner import BlockFactory, add_up
 
 
@@ -19,10 +19,11 @@ class WorkerRunner:
         firsts = [0, *accumulate(self._shards.sizes[:-1])]
         arguments = {i: (self._factory, first) for i, first in enumerate(firsts)}
         self._blocks = self._shards.derive(_make, arguments)
+        self._started = False
         return self
 
     def __exit__(self, *exception: object) -> None:
-        del self._blocks  # Dask frees what no future refers to
+        self._blocks.release()
 
     def each(self, method: str, *args: Any) -> list[Any]:
         return self._blocks.apply(_call, self._to_all(method, args))
@@ -34,14 +35,15 @@ class WorkerRunner:
         return self._blocks.derive(_call, self._to_all(method, args))
 
     def _to_all(self, method: str, args: tuple) -> dict[int, tuple]:
-        return dict.fromkeys(range(len(self._shards.sizes)), (method, args))
+        started, self._started = self._started, True
+        return dict.fromkeys(range(len(self._shards.sizes)), (method, args, started))
 
 
 class _Resident:
     """A block that Dask cannot spill to disk, where it would miss the changes of a running call."""
 
     def __init__(self, block: Any) -> None:
-        self.block = block
+        self.block, self.started = block, False
 
     def __reduce__(self) -> tuple:
         raise TypeError("The state of a running fit stays in its worker's memory.")
@@ -51,6 +53,13 @@ def _make(shard: Measurements, factory: BlockFactory, first: int) -> _Resident:
     return _Resident(factory(shard, first))
 
 
-def _call(resident: _Resident, method: str, args: tuple) -> Any:
+def _call(resident: _Resident, method: str, args: tuple, started: bool) -> Any:
+    # For a worker that comes back on the same port, Dask makes the block again, without its state.
+    if started and not resident.started:
+        raise WorkerLost(
+            "A worker restarted and lost its frames. Fit again; checkpoint= keeps the progress "
+            "of a fit."
+        )
+    resident.started = True
     with serial_blas():
         return getattr(resident.block, method)(*args)

@@ -3,12 +3,15 @@ import signal
 
 import numpy as np
 import pytest
+from joblib import cpu_count, parallel_config
 from numpy.testing import assert_allclose
 
 from lrsccs import AltGDminLPS, AltGDminLR, Measurements
 from lrsccs.datasets import make_problem
 from lrsccs.parallel import DistributedMeasurements
+from lrsccs.parallel._threads import Threads
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -130,3 +133,93 @@ def test_a_lost_shard_is_named_and_leaves_a_checkpoint(client, tmp_path):
     resumed, fresh = AltGDminLPS().fit(whole, checkpoint=path), AltGDminLPS().fit(whole)
     assert resumed.history_["residual"][0] < 0.5 * fresh.history_["residual"][0]
     assert problem.error(resumed.reconstruct()) < 1e-12
+
+
+@pytest.fixture
+def own_client():
+    """Not Dask's default client, with workers in this process that a test may close."""
+    with (
+        dask.config.set({"distributed.scheduler.active-memory-manager.interval": "100ms"}),
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=2,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_retire_during_a_fit_and_after_it(own_client, tmp_path):
+    client, data = own_client, shards(own_client, SMALL)
+
+    def retire(model):
+        if model.n_iter_ == 3:
+            home = client.who_has(data.futures)[data.futures[0].key][0]
+            # As an adaptive cluster or --lifetime does, without waiting for the fit.
+            client.loop.add_callback(client.retire_workers, [home])
+
+    model = AltGDminLPS().fit(data, callback=retire)
+    client.cluster.scale(3)
+    client.wait_for_workers(2)
+    assert client.retire_workers([model._fits.homes[0]])
+    assert make_problem(**SMALL).error(model.reconstruct(slice(None))) < 1e-12
+    assert len(data.write_frames(model, str(tmp_path / "{}.npy"))) == 3
+
+
+def test_a_worker_that_restarts_on_its_port_has_lost_its_blocks(own_client):
+    client, cluster = own_client, own_client.cluster
+    data, done = shards(client, SMALL), []
+
+    async def restart(home):
+        (name,) = (name for name, worker in cluster.workers.items() if worker.address == home)
+        await cluster.workers[name].close()
+        cluster.workers[name] = await distributed.Worker(
+            cluster.scheduler_address,
+            host="127.0.0.1",
+            port=int(home.rpartition(":")[2]),
+            dashboard_address="127.0.0.1:0",
+        )
+
+    def callback(model):
+        if model.n_iter_ == 3 and not done:
+            done.append(client.sync(restart, model._fits.homes[0]))
+
+    model = AltGDminLPS().fit(data, callback=callback)
+    assert make_problem(**SMALL).error(model.reconstruct(slice(None))) < 1e-12
+    client.sync(restart, model._fits.homes[0])
+    with pytest.raises(ConnectionError, match="Fit again"):
+        model.reconstruct()
+
+
+def test_unusable_clients_and_shards_are_named(own_client, monkeypatch):
+    client, data = own_client, shards(own_client, SMALL)
+    with pytest.raises(TypeError, match=r"Pass Client\(cluster\)"):
+        DistributedMeasurements(client.cluster, data.futures)
+    empty = client.submit(loader(), SMALL, slice(0))
+    with pytest.raises(ValueError, match="Shard 3 has no frames"):
+        AltGDminLPS().fit(DistributedMeasurements(client, [*data.futures, empty]))
+
+    async def fit_in_the_event_loop():
+        AltGDminLPS().fit(data)
+
+    with pytest.raises(ValueError, match="asynchronous=True"):
+        client.sync(fit_in_the_event_loop)
+    model = AltGDminLPS().fit(DistributedMeasurements(client, data.futures[1]))
+    for worker in client.cluster.workers.values():
+        client.sync(worker.close)
+    monkeypatch.setattr("lrsccs.parallel._distributed._PATIENCE", 0.1)
+    with pytest.raises(ConnectionError, match="has no workers"):
+        AltGDminLPS().fit(shards(client, SMALL | {"random_state": 1}))
+    client.close()
+    for use in (model.reconstruct, lambda: model.fit(data)):
+        with pytest.raises(ConnectionError, match="client is closed"):
+            use()
+
+
+def test_joblibs_dask_backend_does_not_set_the_number_of_threads(own_client):
+    with parallel_config("dask", client=own_client):
+        assert [Threads(n).count for n in (3, -1)] == [3, cpu_count()]
