@@ -12,7 +12,7 @@ from lrsccs.plotting import plot_convergence, plot_frames, plot_singular_values
 @pytest.fixture(scope="module")
 def model():
     frames = np.add(*moving_phantom(40, (24, 32), random_state=0))
-    yield AltGDminLPS(3).fit(frames + np.random.default_rng(0).normal(0, 0.005, frames.shape))
+    yield AltGDminLPS(3).fit(frames)
     pyplot.close("all")
 
 

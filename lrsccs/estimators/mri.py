@@ -35,7 +35,7 @@ class AltGDminMRI(FactoredEstimator):
     n_jobs : int, optional
         Threads, by joblib's convention.
     random_state : int, Generator or RandomState, optional
-        The seed of the held-out measurements and of the priors' tiling.
+        The seed of the held-out measurements and of the priors' tiling. None is a fixed seed.
     verbose : int, default=0
         Above 0, show a progress bar.
 
@@ -118,7 +118,7 @@ class AltGDminMRI(FactoredEstimator):
             smoothing=check_number(self.smoothing, "smoothing", high=1e3),
             max_iter=check_count(self.max_iter, "max_iter"),
             n_jobs=self.n_jobs,
-            seed=as_seed(self.random_state),
+            seed=0 if self.random_state is None else as_seed(self.random_state),
         )
 
     def _store(self, solution: Solution, monitor: Monitor) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._arrays import Array
 from ..parallel._runner import Runner
-from .block import Sums
+from .entry_noise import noise_from_sizes
 from .frames import Frames
+from .messages import Sums
 from .monitor import Monitor
 from .rank import RankSearch
 from .report import Report
@@ -32,7 +33,7 @@ class Accelerated:
         self.steps = QuasiNewton() if task.few else ConjugateGradient(runner)
         # With very few frames, an entry could be held out of them all.
         self.stride, self.effort = HOLD_OUT * (task.layout.q > 3 or not task.layout.pointwise), 0
-        self.lowest = self.held_error = self.residual = np.inf
+        self.lowest = self.held_level = self.residual = np.inf
         self.setbacks, self.last_ratio, self.relieved_at = 0, 1.0, np.inf
         self.searched = False  # the hardest search has been tried since the last real gain
 
@@ -43,6 +44,8 @@ class Accelerated:
             basis = frames.rebase(self.task.layout.transform.forward(known[: self.task.rank]))
             frames.settle(basis, self.stride)
             return basis
+        if self.task.layout.pointwise and len(self.task.layout.frame_shape) == 1:
+            frames.entry_noise = noise_from_sizes(frames.runner, self.task.layout)
         if self.task.thresholds:
             # Thresholding would take up a bright background, so a strong low-rank part goes first.
             basis = self.ranks.start(
@@ -87,14 +90,14 @@ class Accelerated:
                     changed = self._new_rank(basis, sums, ratio, stalled or finished)
             if changed is not None:
                 basis, self.effort, self.searched = frames.rebase(changed), 0, False
-                self.lowest = self.held_error = self.residual = np.inf
+                self.lowest = self.held_level = self.residual = np.inf
                 self.steps.reset()
                 continue
             if finished:
                 break
 
             if self._escalate(ratio, stalled):
-                self.lowest = self.held_error = self.residual = np.inf
+                self.lowest = self.held_level = self.residual = np.inf
                 self.steps.reset()
             if len(basis):
                 basis = self.steps.step(basis, sums, frames.inverse_diagonal)
@@ -109,8 +112,8 @@ class Accelerated:
         ratio = sums.level / self.lowest if self.lowest else 1.0
         if not self.task.few and sums.held_level:
             # Thresholding can go on lowering the residual of a recording by fitting its noise.
-            ratio = max(ratio, min(sums.held_level / self.held_error, 1.0) if ratio > 0.8 else 0)
-            self.held_error = sums.held_level
+            ratio = max(ratio, min(sums.held_level / self.held_level, 1.0) if ratio > 0.8 else 0)
+            self.held_level = sums.held_level
         if self.task.layout.pointwise:  # the level is a median, which a few slow entries escape
             ratio = min(ratio, (sums.residual / self.residual) ** 0.25 if self.residual else 1.0)
         self.lowest, self.residual = min(self.lowest, sums.level), min(self.residual, sums.residual)

@@ -1,7 +1,6 @@
 """A block of frames: it owns their y_k, A_k, b_k and s_k, and answers with small sums."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -11,87 +10,12 @@ from .._measurements import Measurements
 from ..parallel._runner import add_up
 from .chunk import Chunk
 from .crowded import Regression, regress
+from .messages import Plan, Setup, Sums, Survey
 from .solution import FrameFits, relative
 
 _BUFFER_BYTES = 2**25 + 2**22
 #: Sparse rows: the places and values of their entries, row after row, and how many each has.
 Entries = tuple[Array, Array, Array]
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What all blocks of a fit are told once."""
-
-    bound: int | None  # sparse entries per frame; None lets each frame decide
-    seed: int
-    tolerance: float  # the relative residual of an exact fit
-    unit: float = 1.0  # the measurements are divided by this
-    decay: float = 1.0  # a frame counts this much as the next
-    frames: int = 0  # in all blocks
-    measurements: int = 0  # the most in a frame of any block
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What the outer loop asks of one visit."""
-
-    level: float = np.inf  # squared residual per measurement of a typical frame, last time
-    cap: float = np.inf  # frames above this level are weighted down to it
-    passing: float = 0.0  # the part of `level` that is the basis's error, and about to go
-    effort: int = 0  # -1 may leave s_k alone, 0 is routine, 1 looks harder, 2 as hard as it can
-    stride: int = 0  # every stride-th measurement is held out; 0 for none
-    entry_noise: Array | None = None  # how much noisier than its frame each entry is
-    narrowing: float = 1.0  # noisy entries are weighted as if they were this much less so
-    leverage: Array | None = None  # (Bᴴ B)⁻¹ q / r, to even out the frames' say in the basis
-
-
-@dataclass
-class Sums:
-    """What a visit returns. Frames far above the typical residual are given less weight."""
-
-    descent: Array  # Σ w_k b_kᴴ (A_kᴴ r_k): minus the gradient for the basis
-    gram: Array  # Σ w_k b_kᴴ b_k
-    plain_gram: Array  # the same before `Plan.leverage`
-    loss: float = 0.0  # Σ w_k ‖r_k‖²
-    residual: float = 0.0  # Σ ‖r_k‖²
-    log_level: float = 0.0  # Σ log(‖r_k‖² / spare measurements), over the live frames
-    live: int = 0  # frames with energy and spare measurements
-    entries: int = 0
-    held: int = 0  # measurements held out
-    held_error: float = 0.0
-    held_energy: float = 0.0
-    held_loss: float = 0.0  # the held-out error, weighted as `loss` is
-    log_held: float = 0.0  # Σ log(squared error per held-out measurement), over frames with some
-    holding: int = 0  # those frames
-    diagonal: Array | None = None  # of Σ w_k A_kᴴ A_k, unless it is as before
-    entry_spread: Array | None = None  # Σ of clipped residuals, in units of their noise
-
-    @property
-    def level(self) -> float:
-        """A geometric mean, which a few lost frames hardly move."""
-        return float(np.exp(self.log_level / self.live)) if self.live else 0.0
-
-    @property
-    def held_level(self) -> float:
-        """The same for held-out measurements, where a few low frequencies would rule a sum."""
-        return float(np.exp(self.log_held / self.holding)) if self.holding else 0.0
-
-
-@dataclass
-class Survey:
-    """What is known before the first visit."""
-
-    energy: float
-    measurements: int
-    frames: int
-    log_level: float  # Σ log(energy per measurement), over the frames that have some
-    live: int
-
-    @property
-    def level(self) -> float:
-        """The energy per measurement, but not ruled by one frame of garbage."""
-        typical = np.exp(self.log_level / self.live) if self.live else 0.0
-        return float(min(self.energy / max(self.measurements, 1), 10 * typical))
 
 
 class Block:
@@ -142,6 +66,11 @@ class Block:
         logs = np.log(self.energies[live] / self.counts[live])
         totals = float(self.energies.sum()), int(self.counts.sum()), len(self.B)
         return Survey(*totals, float(logs.sum()), len(logs))
+
+    def observed(self) -> Array | None:
+        """In how many frames each entry is measured, if the operators only pick entries."""
+        total = np.zeros(self._buffer.shape[1], self.real)
+        return total if self._add_diagonal(np.ones(len(self.B), self.real), total) else None
 
     def calibrate(self, whitening: Array) -> None:
         """Learn one over the root of the mean diagonal of A_kᴴ A_k, over all blocks."""
@@ -287,17 +216,19 @@ class Block:
         weights = self.weights[at]
         weights[:] = 0
         weights[live] = np.minimum(self.plan.cap / levels, 1) * self.importance[at][live]
-        plain = weights.copy()
+        weighted = B.conj().T * weights
+        gram = plain_gram = weighted @ B
         if self.plan.leverage is not None:
             weights *= 1.5 / (0.5 + np.vecdot(B, B @ self.plan.leverage).real)
-        weighted = B.conj().T * weights
+            weighted = B.conj().T * weights
+            gram = weighted @ B
         held = self.counts[at] - self.fitted[at]
         holding = live & (held > 0)
         misses = (self.held_errors[at] + self.eps**2 * energies)[holding] / held[holding]
         return Sums(
             descent=weighted.astype(self.dtype) @ back,
-            gram=weighted @ B,
-            plain_gram=(B.conj().T * plain) @ B,
+            gram=gram,
+            plain_gram=plain_gram,
             loss=float(weights @ losses),
             residual=float(losses.sum()),
             log_level=float(np.log(levels).sum()),
@@ -313,12 +244,16 @@ class Block:
 
     def _diagonal(self) -> Array | None:
         """Weighted where it is known, or an entry that only doubted frames see would never mend."""
-        total, weights = np.zeros(self._buffer.shape[1], self.real), self.weights.astype(self.real)
-        for chunk, at in zip(self.chunks, self.spans, strict=True):
-            if not chunk.load()[1]._factor()[1]._add_diagonal(weights[at], total):
-                is_first = self.whitening is None
-                return np.full(len(total), self.weights @ self.gains) if is_first else None
-        return total
+        total = np.zeros(self._buffer.shape[1], self.real)
+        if self._add_diagonal(self.weights.astype(self.real), total):
+            return total
+        return np.full(len(total), self.weights @ self.gains) if self.whitening is None else None
+
+    def _add_diagonal(self, weights: Array, total: Array) -> bool:
+        return all(
+            chunk.load()[1]._factor()[1]._add_diagonal(weights[at], total)
+            for chunk, at in zip(self.chunks, self.spans, strict=True)
+        )
 
     def _capped(self, level: float) -> Iterator[tuple[slice, Array, Array]]:
         """Runs of frames, their back-projections, and the squared scales that cap them."""

@@ -1,5 +1,8 @@
 """Reasons not to trust a fit that need no truth, as sentences for the user."""
 
+import numpy as np
+
+from .._arrays import Array
 from .solution import FrameFits, Solution
 from .task import Layout
 
@@ -46,4 +49,40 @@ def about_coverage(unseen: int, n: int) -> list[str]:
     return [
         f"{unseen} of the {n} entries or frequencies of a frame are never measured, and cannot be "
         "recovered. Vary the sampling between frames to cover them."
+    ]
+
+
+def about_thin_coverage(counts: Array, rank: int, residual: float) -> list[str]:
+    """An entry has `rank` unknowns in the basis. What fewer frames leave open no residual shows."""
+    thin = counts[(counts > 0) & (counts < rank)]
+    if np.sqrt(np.sum(1 - thin / rank) / len(counts)) <= 3 * residual:
+        return []
+    return [
+        f"{len(thin)} entries or frequencies are measured in fewer frames than the rank, {rank}, "
+        "so they are not determined in the others. Use more frames, or measure more of each."
+    ]
+
+
+def about_few_frames(layout: Layout, rank: int, holdout_error: float, residual: float) -> list[str]:
+    """Where a component takes a tenth of the measurements, one that is missed looks like noise."""
+    cost = (layout.n + layout.q) / layout.measurements
+    may_miss = cost > 0.1 and holdout_error > 0.1
+    is_loose = rank * cost > 0.2 and holdout_error > max(5 * residual, 1e-3)
+    if not (may_miss or is_loose):
+        return []
+    return [
+        f"Held-out measurements have a relative error of {holdout_error:.2g}, and {layout.q} "
+        "frames are too few to tell whether that is noise. If it is not, the recovered frames are "
+        "at least as far off: use more frames, or measure more of each."
+    ]
+
+
+def about_uneven_fit(layout: Layout, loss: float, level: float) -> list[str]:
+    """`level` is a median, so a far larger mean comes from a few entries."""
+    if loss <= 100 * level * layout.measurements:
+        return []
+    return [
+        "A few entries fit far worse than the rest. Unless they are that much noisier, they are "
+        f"outliers in too many of the {layout.q} frames, and their low-rank part is wrong. Use "
+        "more frames."
     ]

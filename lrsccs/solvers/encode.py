@@ -5,8 +5,8 @@ import numpy as np
 from .._arrays import Array
 from .._measurements import Measurements
 from ..parallel._threads import ThreadRunner
-from .block import Sums
 from .frames import Frames
+from .messages import Sums
 from .solution import FrameFits
 from .task import Layout, Task
 

@@ -5,9 +5,10 @@ import numpy as np
 from .._arrays import Array, squared_norms
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
-from .block import Block, Entries, Plan, Setup, Sums
+from .block import Block, Entries
 from .gains import mean_gains
 from .least_squares import workspace
+from .messages import Plan, Setup, Sums
 from .support_search import SLACK, Frames, Rules, refit, visit_matrices
 
 #: The most entries per frame that exact least squares handles well.

@@ -4,11 +4,14 @@ import numpy as np
 
 from .._arrays import Array, real_type
 from ..parallel._runner import Runner
-from .block import Plan, Sums, Survey
 from .crowded import common_part, crowded_entries
-from .pointwise_block import SPREAD_MEAN
-from .spectrum import orthonormal
+from .entry_noise import revise_noise
+from .messages import Plan, Sums, Survey
+from .spectrum import inverse_gram, orthonormal
 from .task import Task
+
+#: With fewer, an entry can be an outlier in a third of the frames by chance.
+FEW_FRAMES = 64
 
 
 class Frames:
@@ -35,10 +38,11 @@ class Frames:
     def visit(self, basis: Array, effort: int = 0, stride: int = 0, learn: bool = True) -> Sums:
         """Let every frame improve its b_k and s_k."""
         self.basis = basis
-        # In a busy lane, narrow weights find the road rather than the mean of the traffic. They
-        # would hold back a fit that is still falling fast.
+        # In a busy lane, narrow weights find the road rather than the mean of the traffic, and of
+        # few frames many can be outliers by chance. They would hold back a fit that falls fast.
         is_steady = self.passing < 0.1 * self.level and self.entry_noise is not None
-        narrowing = 4.0 if is_steady and self.is_picture() else 1.0
+        are_narrow = is_steady and (self.task.layout.q < FEW_FRAMES or self.is_picture())
+        narrowing = 4.0 if are_narrow else 1.0
         leverage = self._leverage() if self.task.few and stride and learn else None
         levels = self.level, self.cap, self.passing
         plan = Plan(*levels, effort, stride, self.entry_noise, narrowing, leverage)
@@ -62,7 +66,9 @@ class Frames:
         if not len(self.observed):
             self.observed = self.runner.total("observed")
         if sums.entry_spread is not None and learn and len(basis):
-            self._learn_noise(sums.entry_spread)
+            self.entry_noise, self.unsettled = revise_noise(
+                self.entry_noise, sums.entry_spread, self.observed, self.task.layout
+            )
         return sums
 
     def settle(self, basis: Array, stride: int = 0, learn: bool = True) -> Sums:
@@ -138,9 +144,7 @@ class Frames:
         """Frames with an even say converge faster, but fit noise worse: it is not for the end."""
         if not self._gram.any():
             return None
-        return (
-            np.linalg.pinv(self._gram, 1e-10, hermitian=True) * self.task.layout.q / len(self._gram)
-        )
+        return inverse_gram(self._gram) * self.task.layout.q / len(self._gram)
 
     def _learn_diagonal(self, diagonal: Array) -> None:
         self.diagonal = mean = diagonal / self.survey.frames
@@ -152,13 +156,3 @@ class Frames:
         if not self.task.layout.pointwise and not len(self.observed):
             self.observed = diagonal
             self.calibrate()
-
-    def _learn_noise(self, spread: Array) -> None:
-        """Let leaves and escalators be noisier than the rest, and free entries that are stuck."""
-        # A few frames say little about an entry, so the ratio is drawn towards 1.
-        ratio = 1 + spread / (SPREAD_MEAN * (self.observed + 1)).astype(self.real)
-        stuck = ratio > 1.25
-        factor = np.where(stuck, 8, np.where(ratio > 1, ratio**4, ratio**1.5))
-        noise = factor if self.entry_noise is None else self.entry_noise * factor
-        self.entry_noise = np.clip(noise, 1, 1 / self.task.layout.eps).astype(self.real)
-        self.unsettled = bool(stuck.any())

@@ -6,8 +6,9 @@ from .._arrays import Array, for_kernels, real_type, squared_norms
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
 from . import threshold_kernels as kernels
-from .block import Block, Entries, Setup
+from .block import Block, Entries
 from .gains import mean_gains
+from .messages import Setup
 
 #: An entry stands out when its square is this many times the variance of the noise.
 _BAR = 11.0

@@ -7,8 +7,9 @@ from .._arrays import Array
 from .._jit import kernel
 from .._measurements import Measurements
 from . import threshold_kernels as kernels
-from .block import Block, Plan, Setup, Sums, to_csr
+from .block import Block, to_csr
 from .least_squares import square
+from .messages import Plan, Setup, Sums
 
 #: An entry this many deviations from the low-rank part counts half in shaping it.
 _HALF_WEIGHT = 3.0
@@ -40,21 +41,32 @@ class PointwiseBlock(Block):
         return max(super()._chunk_frames(data), min(2**22 // data.operators.shape[2], 8))
 
     def visit(self, basis: Array, plan: Plan) -> Sums:
-        self._pairs = _pair_products(basis)
         self._noise = np.ones(self.n, self.real) if plan.entry_noise is None else plan.entry_noise
+        # Noisy entries have wide limits, so their outliers would otherwise leak into every b_k.
+        whitened = basis / self._noise
+        self._pairs, self._trusted = _pair_products(whitened), (whitened / self._noise).conj().T
         self._by_entry = np.zeros((2, self.n), self.real)
         sums = super().visit(basis, plan)
         sums.entry_spread = self._by_entry[1]
         return sums
 
     def observed(self) -> Array:
-        """In how many frames each entry is observed."""
         if self.complete:
             return np.full(self.n, len(self.B))
         total = np.zeros(self.n, np.int64)
         for i in range(len(self.chunks)):
             total += np.count_nonzero(self._grid(i)[1], axis=0)
         return total
+
+    def log_sizes(self) -> tuple[Array, Array]:
+        """For each entry, Σ log |y| over the frames where it is not zero, and their number."""
+        logs, counts = np.zeros((2, self.n), self.real)
+        for chunk in self.chunks:
+            Y, operators = chunk.load()
+            sizes = np.abs(Y if self.complete else operators._adjoint(Y))
+            logs += np.log(sizes + (sizes == 0)).sum(axis=0)
+            counts += np.count_nonzero(sizes, axis=0)
+        return logs, counts
 
     def curvature(self, direction: Array) -> float:
         total, pairs = 0.0, _pair_products(direction)
@@ -141,7 +153,7 @@ class PointwiseBlock(Block):
         for turn, width in enumerate(widths, 1):
             by_entry = self._by_entry if turn == len(widths) else None
             weights, by_frame = self._weigh(i, back, by_entry, width)
-            along = back @ self.basis.conj().T
+            along = back @ self._trusted
             change = kernels.solve_normal(_grams(weights, self._pairs), along, self.eps)
             self.B[at] += change
         if r:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._arrays import Array
-from .block import Sums
 from .frames import Frames
-from .spectrum import principal_axes
+from .messages import Sums
+from .spectrum import inverse_gram, principal_axes
 
 
 def without_noise(frames: Frames, basis: Array, sums: Sums, bar: float) -> Array | None:
@@ -30,7 +30,7 @@ def without_lone(frames: Frames, basis: Array, sums: Sums) -> Array | None:
     runner, r = frames.runner, len(basis)
     if frames.task.layout.q < 4 * r:
         return None
-    count, lone = runner.total("lone_gram", np.linalg.pinv(sums.gram, 1e-10, hermitian=True))
+    count, lone = runner.total("lone_gram", inverse_gram(sums.gram))
     return principal_axes(basis, sums.gram - lone)[0][: r - count] if 0 < count < r else None
 
 

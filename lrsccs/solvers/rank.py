@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, squared_norms
-from .block import Sums
 from .frames import Frames
+from .messages import Sums
 from .paper_spectral import energy_rank, energy_window
 from .pruning import without_lone, without_noise, without_overfit
 from .spectrum import Spectrum, persistence, residual_spectrum

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._arrays import Array
 from . import doubts
-from .block import Sums
-from .frames import Frames
+from .frames import FEW_FRAMES, Frames
+from .messages import Sums
 from .solution import FrameFits, Solution
-from .spectrum import principal_axes
+from .spectrum import inverse_gram, principal_axes
 
 
 class Report:
@@ -40,7 +40,7 @@ class Report:
         frames = self.frames
         axes, change = self._basis(frames.runner.total("moments"))
         parts = frames.runner.keep("fits", change)
-        inverse = np.linalg.pinv(self.sums.gram, 1e-10, hermitian=True)
+        inverse = inverse_gram(self.sums.gram)
         lost = frames.runner.each("lost", self.sums.level, frames.task.tolerance, inverse)
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
         return Solution(
@@ -54,15 +54,26 @@ class Report:
         )
 
     def _doubts(self, r: int) -> list[str]:
-        layout = self.frames.task.layout
-        if layout.measurements >= layout.q * layout.n or not layout.peak:
+        frames, layout = self.frames, self.frames.task.layout
+        is_exact = self.residual < max(100 * layout.eps**0.8, frames.task.tolerance)
+        if not layout.peak:
             return []
-        is_exact = self.residual < 100 * layout.eps**0.8
+        found = [] if is_exact else self._about_entries()
+        if layout.measurements >= layout.q * layout.n:
+            return found
         held = 0.0 if is_exact else self.holdout_error or 0.0
-        overfits = self.overfits and held > 1e-2
-        unseen = layout.n - int(np.count_nonzero(self.frames.observed))
-        return [
-            *doubts.about_model(layout, r, self.sums.entries, overfits),
-            *doubts.about_prediction(held),
-            *doubts.about_coverage(unseen, layout.n),
-        ]
+        found += doubts.about_model(layout, r, self.sums.entries, self.overfits and held > 1e-2)
+        found += doubts.about_prediction(held)
+        found += doubts.about_coverage(layout.n - int(np.count_nonzero(frames.observed)), layout.n)
+        # The rest would only repeat these in other words.
+        if not found and r > 1 and (counts := frames.runner.total("observed")) is not None:
+            found = doubts.about_thin_coverage(counts, r, self.residual)
+        return found or doubts.about_few_frames(layout, r, held, self.residual)
+
+    def _about_entries(self) -> list[str]:
+        """In a picture, parts that never change would make any noise look uneven."""
+        frames, layout = self.frames, self.frames.task.layout
+        separates = layout.pointwise and frames.task.bound != 0 and layout.n >= 16
+        if not separates or layout.q >= FEW_FRAMES or frames.is_picture():
+            return []
+        return doubts.about_uneven_fit(layout, self.sums.loss, self.sums.level)

@@ -47,6 +47,11 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(Q.T), R.T
 
 
+def inverse_gram(gram: Array) -> Array:
+    """(Bᴴ B)⁻¹, without the components that no frame uses."""
+    return np.linalg.pinv(gram, 1e-10, hermitian=True)
+
+
 def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
     """The SVD of ``B @ basis`` from Bᴴ B: axes, C with ``basis = C @ axes``, and energies."""
     rows, change = orthonormal(basis)

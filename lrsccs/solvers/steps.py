@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..parallel._runner import Runner
-from .block import Sums
+from .messages import Sums
 
 
 def precondition(gram: Array, inverse_diagonal: Array, descent: Array) -> Array:

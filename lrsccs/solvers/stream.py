@@ -136,9 +136,8 @@ class Stream:
         kept = []
         for part, layout in reversed(self._window):
             if len(part) > frames > 0:
-                part = part[-frames:]
-                # A slice would keep the whole batch alive.
-                part, layout = part._joined([]) or part, Layout.of(part)
+                part = _own(part[-frames:])
+                layout = Layout.of(part)
             if frames > 0:
                 kept.append((part, layout))
             frames -= len(part)
@@ -146,7 +145,7 @@ class Stream:
 
 
 def _own(data: Measurements) -> Measurements:
-    """A copy, for the caller may use its buffers again."""
+    """A copy, for the caller may use its buffers again, and a slice keeps its batch alive."""
     return data._joined([]) or Measurements(np.array(data.Y), data.operators)
 
 

@@ -10,10 +10,11 @@ from .._measurements import Measurements
 from .._memory import check_memory
 from ..operators._transforms import Transform
 from ..parallel._runner import BlockFactory
-from .block import Block, Setup
+from .block import Block
 from .few_block import MOST_ENTRIES, FewBlock
 from .gains import signs
 from .many_block import ManyBlock
+from .messages import Setup
 from .pointwise_block import PointwiseBlock
 
 #: Frames with more measurements than this are taken to have many sparse entries.

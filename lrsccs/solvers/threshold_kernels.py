@@ -155,4 +155,8 @@ def solve_normal(gram: Array, along: Array, eps: float) -> Array:
     gram = gram.astype(np.result_type(gram, float))
     ridge = eps * np.einsum("kii->k", gram).real / max(r, 1) + 1e-290
     gram[:, np.arange(r), np.arange(r)] += ridge[:, None]
-    return np.linalg.solve(gram, along[..., None])[..., 0].astype(along.dtype)
+    try:
+        found = np.linalg.solve(gram, along[..., None])
+    except np.linalg.LinAlgError:  # rounding can cancel so slight a ridge
+        found = np.linalg.pinv(gram, hermitian=True) @ along[..., None]
+    return found[..., 0].astype(along.dtype)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
-from .block import Sums
+from .messages import Sums
 from .spectrum import orthonormal
 from .steps import precondition
 from .task import Layout

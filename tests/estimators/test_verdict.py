@@ -1,5 +1,7 @@
 """Degenerate problems give the right answer, or a warning that names the cause."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -172,3 +174,42 @@ def test_too_few_iterations_warn():
         model = AltGDminLPS(max_iter=3).fit(problem.Y, problem.operators)
     assert not model.converged_
     assert len(model.history_["residual"]) == 3
+
+
+def fit_and_warnings(model, Y, operators=None):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(Y, operators)
+    return " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+@pytest.mark.parametrize("q", [10, 20, 30])
+@pytest.mark.parametrize(("operator", "m", "n"), [("dense", 50, 100), ("fourier", 100, 400)])
+def test_a_fit_of_few_frames_is_right_or_warns(operator, m, n, q, rank):
+    problem = make_problem(q, m, n, rank=rank, operator=operator, random_state=7)
+    model = AltGDminLPS()
+    said = fit_and_warnings(model, problem.Y, problem.operators)
+    assert said or problem.error(model.reconstruct()) < 1e-3
+
+
+def test_an_entry_seen_in_fewer_frames_than_the_rank():
+    frames = planted("identity", rank=3, sparsity=0).X
+    frames[2:, 7] = np.nan
+    with pytest.warns(RecoveryWarning, match="1 entries .* fewer frames than the rank, 3"):
+        AltGDminLR(3).fit(frames)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_robust_pca_of_few_frames_is_right_or_warns(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(16, 3)) @ rng.normal(size=(3, 400))
+    outliers = (rng.random(truth.shape) < 0.1) * rng.uniform(-10, 10, truth.shape)
+    model = AltGDminLPS(3)
+    said = fit_and_warnings(model, truth + outliers)
+    assert "A few entries" in said or np.abs(model.decompose()[0] - truth).max() < 1e-3
+
+
+@pytest.mark.parametrize(("operator", "m"), [("dense", 80), ("fourier", 60), ("mask", 150)])
+def test_plain_noise_raises_no_doubt(operator, m):
+    problem = make_problem(40, m, 150, rank=2, operator=operator, snr_db=25, random_state=0)
+    assert not fit_and_warnings(AltGDminLPS(), problem.Y, problem.operators)

@@ -156,3 +156,36 @@ def test_a_flickering_lamp_is_background_and_a_passing_disc_is_not():
     found = model.sparse_.toarray().reshape(disc.shape) != 0
     assert model.rank_ == 2
     assert np.count_nonzero(found != disc) < 0.1 * np.count_nonzero(disc)
+
+
+def table(q, n, rank, share, seed):
+    rng = np.random.default_rng(seed)
+    low_rank = rng.normal(size=(q, rank)) @ rng.normal(size=(rank, n))
+    return low_rank, (rng.random((q, n)) < share) * rng.uniform(-30, 30, (q, n))
+
+
+@pytest.mark.parametrize("seed", range(10, 14))
+@pytest.mark.parametrize("rank", [1, 3])
+def test_the_outliers_of_one_entry_do_not_become_a_component(rank, seed):
+    low_rank, outliers = table(50, 400, rank, 0.1, seed)
+    model = AltGDminLPS().fit(low_rank + outliers)
+    assert model.rank_ == rank
+    assert relative(model.decompose()[0], low_rank) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(20, 24))
+def test_columns_in_different_units(seed):
+    low_rank, outliers = table(300, 40, 3, 0.05, seed)
+    units = 10 ** np.random.default_rng(seed).uniform(-2, 2, 40)
+    model = AltGDminLPS().fit((low_rank + outliers) * units)
+    assert model.rank_ == 3
+    assert relative(model.decompose()[0] / units, low_rank) < 1e-8
+
+
+def test_a_flattened_picture_on_a_dark_ground():
+    low_rank, sparse = (
+        part.reshape(80, -1) for part in moving_phantom(80, (40, 40), random_state=3)
+    )
+    noise = np.random.default_rng(0).normal(0, 0.003, sparse.shape)
+    model = AltGDminLPS().fit(low_rank + sparse + noise)
+    assert relative(model.decompose()[0], low_rank) < 0.01
