@@ -2,8 +2,10 @@
 
 import re
 from pathlib import Path
+from typing import Literal
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp")
+TIFF_SUFFIXES = (".tif", ".tiff")
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp", ".pgm", ".ppm", ".webp")
 
 
 def list_images(folder: Path) -> list[Path]:
@@ -19,6 +21,21 @@ def list_images(folder: Path) -> list[Path]:
             "Name the folder that holds the frames themselves."
         )
     return sorted(images, key=_natural_order)
+
+
+def has_more_pages(path: Path) -> bool:
+    """Whether `path` is a TIFF stack. FFmpeg decodes the first page, and is silent on the rest."""
+    if path.suffix.lower() not in TIFF_SUFFIXES or not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        magic = file.read(4)
+        if magic not in (b"II*\0", b"MM\0*"):
+            return False
+        order: Literal["little", "big"] = "little" if magic.startswith(b"II") else "big"
+        # A page is a count, that many tags of 12 bytes, and the offset of the next page.
+        file.seek(int.from_bytes(file.read(4), order))
+        file.seek(12 * int.from_bytes(file.read(2), order), 1)
+        return any(file.read(4))
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:

@@ -1,5 +1,6 @@
 """Read videos and folders of images, through PyAV."""
 
+import re
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -14,8 +15,8 @@ from ..._arrays import Array, check_count
 from ..._extras import require
 from ..._files import PathLike
 from ..._memory import check_memory
-from .._images import list_images
-from .writer import PIXEL_FORMATS
+from .._images import TIFF_SUFFIXES, has_more_pages, list_images
+from .pixels import Pixels
 
 # A playlist in the guise of a video must not reach the network, nor "a%d.png" name other files.
 _LOCAL_ONLY = {"protocol_whitelist": "file", "pattern_type": "none"}
@@ -54,6 +55,12 @@ class VideoReader:
         with closing(self._frames()) as frames:
             first = next(frames)
         self.frame_shape, self.dtype = first.shape, first.dtype
+        if stack := next(filter(has_more_pages, self._images or [self.path]), None):
+            warnings.warn(
+                f"{stack} has several pages, and only the first is read. If they are frames, save "
+                "them as a folder of images or as one .npy array.",
+                stacklevel=2,
+            )
 
     def __iter__(self) -> Iterator[Array]:
         return self._frames()
@@ -84,20 +91,19 @@ class VideoReader:
         converter = require("av", "video").video.reformatter.VideoReformatter()
         first = None
         for file in self._images or [self.path]:
+            convert = None
             with closing(self._decode(file)) as decoded:
                 for frame in islice(decoded, 1 if self._images else None):
-                    layout = (frame.width, frame.height, _is_deep(frame, file))
+                    convert = convert or Pixels(converter, frame, file, self.colour)
+                    pixels = convert(frame)
+                    layout = (*pixels.shape[:2], 8 * pixels.itemsize)
                     first = first or layout
-                    if self._images and layout != first:
+                    if layout != first:
                         raise ValueError(
                             f"{file} is {_describe(*layout)}, but {self._images[0].name} is "
                             f"{_describe(*first)}. Keep only one sequence in the folder."
                         )
-                    pixel_format = PIXEL_FORMATS[self.colour, first[2]]
-                    pixels = converter.reformat(frame, *first[:2], pixel_format).to_ndarray()
-                    # Phones store frames sideways, with a note of how to turn them.
-                    turns = round(getattr(frame, "rotation", 0) / 90)
-                    yield np.rot90(pixels, turns).copy()
+                    yield pixels
 
     def _decode(self, file: Path) -> Generator[Any, None, None]:
         """PyAV's frames of one file: at least one, or an error."""
@@ -110,21 +116,16 @@ class VideoReader:
             with av.open(
                 str(file.absolute()), container_options=_LOCAL_ONLY, metadata_errors="replace"
             ) as container:
-                # FFmpeg would show a text file as a film of a terminal.
-                if not container.streams.video or container.format.name == "tty":
-                    raise ValueError(f"{file} holds no video. Give a video or a folder of images.")
-                stream = container.streams.video[0]
-                if stream.codec_context is None:  # decoding would crash older versions of PyAV
-                    raise ValueError(f"{file} is damaged, or has a codec that FFmpeg lacks.")
+                stream = _choose_stream(container, file)
                 rate = stream.average_rate or stream.guessed_rate
-                announced = stream.frames
-                if not announced and rate and container.duration and len(container.streams) == 1:
-                    announced = round(container.duration * rate / av.time_base)
+                announced = _announced(container, stream, rate)
+                frames_per_tick = float((stream.time_base or 0) * (rate or 0))
                 self.fps = None if self._images else rate
                 self.n_frames = len(self._images) or announced or None
                 # The last packet is empty, and flushes the frames that the decoder holds back.
                 for index, packet in enumerate(container.demux(stream)):
-                    last = max(last, index, (packet.pts or 0) * stream.time_base * (rate or 0))
+                    end = (packet.pts or 0) + (packet.duration or 0)
+                    last = max(last, index, end * frames_per_tick)
                     try:
                         frames = packet.decode()
                     except av.FFmpegError as error:
@@ -135,6 +136,11 @@ class VideoReader:
                         yield frame
         except av.FFmpegError as error:
             fault = error.strerror
+        if not count and file.suffix.lower() in TIFF_SUFFIXES:
+            raise ValueError(
+                f"{file} is damaged, or is a kind of TIFF that FFmpeg lacks, such as one of 32-bit "
+                "numbers. Save the frames with 8 or 16 bits, or as one .npy array."
+            )
         if not count:
             raise ValueError(
                 f"{file} cannot be read as a video or image ({fault or 'it has no frames'}). It is "
@@ -178,15 +184,34 @@ def read_video(path: PathLike, n_frames: int | None = None, *, colour: bool = Fa
     return np.concatenate(batches)
 
 
-def _is_deep(frame: Any, file: Path) -> bool:
-    bits = max(component.bits for component in frame.format.components)
-    if bits > 16:
-        raise ValueError(
-            f"{file} has {bits} bits a sample, which would be clipped. Save the frames as one "
-            ".npy array, or with 16 bits."
-        )
-    return bits > 8
+def _choose_stream(container: Any, file: Path) -> Any:
+    cover = require("av", "video").stream.Disposition.attached_pic
+    streams = [stream for stream in container.streams.video if not stream.disposition & cover]
+    # FFmpeg would show a text file as a film of a terminal.
+    if not streams or container.format.name == "tty":
+        raise ValueError(f"{file} holds no video. Give a video or a folder of images.")
+    if streams[0].codec_context is None:  # decoding would crash older versions of PyAV
+        raise ValueError(f"{file} is damaged, or has a codec that FFmpeg lacks.")
+    return streams[0]
 
 
-def _describe(width: int, height: int, deep: bool) -> str:
-    return f"{height}×{width} with {16 if deep else 8} bits"
+def _announced(container: Any, stream: Any, rate: Fraction | None) -> int:
+    """How many frames the header promises, or 0."""
+    if not rate:
+        return stream.frames
+    if stream.frames:
+        if "mp4" in container.format.name and stream.duration and stream.time_base:
+            # A clip that was trimmed without encoding still counts the frames that it hides.
+            return min(stream.frames, round(stream.duration * stream.time_base * rate))
+        return stream.frames
+    if len(container.streams) == 1:
+        return round((container.duration or 0) * rate / require("av", "video").time_base)
+    # The sound may go on for longer, but Matroska notes the length of each track.
+    clock = re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", stream.metadata.get("DURATION", ""))
+    if clock and "matroska" in container.format.name:
+        return round((3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])) * rate)
+    return 0
+
+
+def _describe(rows: int, columns: int, bits: int) -> str:
+    return f"{rows}×{columns} with {bits} bits"

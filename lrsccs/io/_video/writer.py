@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array, as_numbers, float_type, runs
 from ..._extras import require
 from ..._files import PathLike, atomic, check_output
+from .pixels import BT601, FULL_RANGE, LIMITED_RANGE, PIXEL_FORMATS
 
 # For each suffix: the container, the codec and its options.
 _H264 = ("libx264", {"preset": "ultrafast", "crf": "16"})
@@ -27,15 +28,8 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
 }
 VIDEO_SUFFIXES = tuple(_FORMATS)
 DEFAULT_FPS = 25
-# FFmpeg's names for arrays, by (colour, 16 bits), and the nearest layouts that FFV1 stores.
-PIXEL_FORMATS = {
-    (False, False): "gray",
-    (False, True): "gray16le",
-    (True, False): "rgb24",
-    (True, True): "rgb48le",
-}
+# The nearest layouts that FFV1 stores.
 _LOSSLESS = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}
-_LIMITED_RANGE, _FULL_RANGE, _BT601 = 1, 2, 6
 
 
 class VideoWriter:
@@ -150,11 +144,11 @@ class VideoWriter:
         else:
             # 4:2:0 plays everywhere, but cannot hold an odd size.
             stream.pix_fmt = "yuv444p" if rows % 2 or columns % 2 else "yuv420p"
-            stream.codec_context.color_range = _LIMITED_RANGE
-            stream.codec_context.colorspace = _BT601
+            stream.codec_context.color_range = LIMITED_RANGE
+            stream.codec_context.colorspace = BT601
             self._conversion = {
-                "src_color_range": _FULL_RANGE,
-                "dst_color_range": _LIMITED_RANGE,
+                "src_color_range": FULL_RANGE,
+                "dst_color_range": LIMITED_RANGE,
                 "dst_colorspace": "ITU601",
             }
         self._conversion["format"] = stream.pix_fmt
