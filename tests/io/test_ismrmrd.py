@@ -132,6 +132,46 @@ def test_an_asymmetric_echo(tmp_path, save_ismrmrd, make_scan, misfit, centre, f
     assert misfit(data, truth.frames) < (0.03 if factor == 2 else 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("first", "last", "fields"),
+    [
+        (3, 15, {"center_sample": 3}),  # as long as the header says, and past the grid's edge
+        (3, 12, {"center_sample": 5, "flags": [22]}),
+        (0, 9, {"center_sample": 2, "flags": [22]}),
+        (0, 9, {"center_sample": 1, "flags": [22]}),  # one sample off
+        (0, 12, {"center_sample": 6, "flags": [22]}),  # the same
+    ],
+)
+def test_the_centre_sample(tmp_path, save_ismrmrd, make_scan, misfit, first, last, fields):
+    truth = make_scan(q=2)
+    kspace = np.pad(truth.full, [(0, 0), (0, 0), (0, 3), (0, 0)], constant_values=9)
+    kspace = kspace[:, :, first:last][:, :, :: -1 if "flags" in fields else 1]
+    path = save_ismrmrd(tmp_path / "a.h5", lines(kspace, truth.mask, **fields), (12, 10))
+    data = read_kspace(path, coil_maps=truth.maps).measurements()
+    reached = np.isin(np.arange(12), range(first, last))[:, None]
+    assert_array_equal(data.operators.mask, truth.mask & reached)
+    assert misfit(data, truth.frames) < 1e-6
+
+
+@pytest.mark.parametrize(("declared", "code"), [("", "latin-1"), ("GBK", "gbk"), ("", "utf-8-sig")])
+def test_unfilled_limits_and_names_in_any_code_page(
+    tmp_path, save_ismrmrd, make_scan, misfit, declared, code
+):
+    truth = make_scan(q=2)
+    path = save_ismrmrd(tmp_path / "a.h5", lines(truth.full, truth.mask), (12, 10), centre=0)
+    with h5py.File(path, "r+") as file:
+        xml = file["dataset/xml"][0].decode().replace("<newer>1", "<newer>Müller")
+        prolog = f'<?xml version="1.0" encoding="{declared}"?>' if declared else ""
+        file["dataset/xml"][0] = (prolog + xml).encode(code)
+    assert misfit(read_kspace(path, coil_maps=truth.maps).measurements(), truth.frames) < 1e-6
+
+
+def test_a_third_coordinate_is_not_taken_for_a_weight(tmp_path, save_ismrmrd):
+    spoke = {"data": np.ones((1, 8)), "traj": np.linspace([-0.5] * 3, [0.5] * 3, 8, dtype="f4")}
+    with pytest.raises(ValueError, match="third coordinate"):
+        read_kspace(save_ismrmrd(tmp_path / "a.h5", [spoke], (8, 8), kind="radial"))
+
+
 def test_partial_fourier_an_empty_frame_and_slices(tmp_path, save_ismrmrd, make_scan, misfit):
     truth = make_scan(q=3)
     mask = truth.mask & (np.arange(10) >= 2) & (np.arange(3) != 1)[:, None, None]
@@ -194,6 +234,7 @@ def test_spokes_with_weights_and_frames_of_two_lengths(
         data = np.einsum("cxy,rx,ry->cr", truth.frames[spoke // 4] * truth.maps, x, y) / 12
         stored = np.column_stack([points * scale, np.linspace(1, 30, 24)]).astype(np.float32)
         readouts.append({"data": data, "traj": stored, "repetition": spoke // 4})
+        readouts[-1]["flags"] = [22] * (spoke % 2)  # each sample still has its own coordinates
     path = save_ismrmrd(tmp_path / "a.h5", readouts, (24, 12), (12, 12), kind="radial")
     assert misfit(read_kspace(path, coil_maps=truth.maps).measurements(), truth.frames) < 1e-4
 

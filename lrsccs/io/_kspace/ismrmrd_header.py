@@ -3,6 +3,7 @@
 The ``ismrmrd`` package refuses a whole header for one element that its schema lacks.
 """
 
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass
 from xml.etree import ElementTree
 
@@ -22,6 +23,9 @@ class Encoding:
 
 def parse_encoding(xml: bytes | str, index: int) -> Encoding:
     """The encoding space `index` of the header."""
+    if isinstance(xml, bytes) and not xml.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+        # Names come in the scanner's code page, often undeclared, but all that is needed is ASCII.
+        xml = xml.decode("utf-8-sig", errors="replace")
     spaces = ElementTree.fromstring(xml).findall("{*}encoding")
     if index >= len(spaces):
         raise ValueError(f"its header lacks encoding space {index}")
@@ -43,8 +47,9 @@ def parse_encoding(xml: bytes | str, index: int) -> Encoding:
         cropped = max(round(matrix[0] * narrow / wide), 1)
     else:  # some converters write the same field of view twice
         cropped = recon[0] if matrix[0] == 2 * recon[0] else matrix[0]
+    # Limits that were never filled in are 0.
     centre = tuple(
-        int(text(f"encodingLimits kspace_encoding_step_{step} center") or matrix[step] // 2)
+        int(text(f"encodingLimits kspace_encoding_step_{step} center") or 0) or matrix[step] // 2
         for step in (1, 2)
     )
     return Encoding(text("trajectory").lower() or "cartesian", matrix, recon, cropped, centre)

@@ -138,14 +138,16 @@ class Grid:
         centre, kept = int(head["center_sample"]) - before, data.shape[1]
         if flagged(head, _REVERSED):
             data, centre, before = data[:, ::-1], kept - 1 - centre, int(head["discard_post"])
-        if total == width:
-            start = min(before, width)
-        elif head["center_sample"] and 0 <= width // 2 - centre <= width - kept:
-            start = width // 2 - centre
-        else:  # an asymmetric echo is short at its start
-            start = width - kept
+        # Without a centre, an asymmetric echo is short at its start.
+        start = min(before, width) if total == width else width - kept
+        if 0 < head["center_sample"] < total:
+            centred = width // 2 - centre
+            nearest = start if total == width else min(max(centred, 0), width - kept)
+            # Converters differ by a sample on the centre, above all of a reversed readout.
+            start = nearest if abs(centred - nearest) <= 1 else centred
         line = np.zeros((len(data), width), np.complex64)
-        line[:, start : start + kept] = data
+        inside = data[:, max(-start, 0) : max(width - start, 0)]
+        line[:, max(start, 0) :][:, : inside.shape[1]] = inside
         if n < width:
             image = fft.fftshift(fft.ifft(fft.ifftshift(line, 1), norm="ortho"), 1)
             image = image[:, width // 2 - n // 2 :][:, :n]
@@ -174,7 +176,17 @@ def gather_off_grid(
         order = np.arange(length) % count
         kspace[k] = np.concatenate([one.data for one in found], axis=1)[:, order]
         # A further component is a density weight.
+        if dimensions == 2 and _has_both_signs([one.points[:, 2:3].ravel() for one in found]):
+            raise FormatError(
+                f"The trajectory of {path} has a third coordinate, but its header gives a matrix "
+                "of one plane. Correct the z of its encodedSpace and reconSpace."
+            )
         points[k] = np.concatenate([one.points[:, :dimensions] for one in found])[order]
     return Slice(
         kspace, None, as_points(points, q, f"The trajectory of {path}") if dimensions else None
     )
+
+
+def _has_both_signs(parts: list[Array]) -> bool:
+    values = np.concatenate(parts)
+    return bool((values < 0).any() and (values > 0).any())
