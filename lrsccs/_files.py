@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -14,15 +15,19 @@ def check_output(path: PathLike, overwrite: bool = False) -> Path:
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is a device or a pipe. Give the name of a regular file.")
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(
             f"{path} already exists. Choose another name, or replace it with --force "
             "(overwrite=True in Python)."
         )
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")
+    folder = Path(os.path.realpath(path)).parent if path.is_symlink() else path.parent
+    if not folder.is_dir():
+        fix = "Expand ~ with os.path.expanduser" if str(path)[0] == "~" else "Create it first"
+        raise FileNotFoundError(f"The folder {folder} does not exist. {fix}.")
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"The folder {folder} is not writable. Choose another.")
     return path
 
 
@@ -30,12 +35,19 @@ def check_output(path: PathLike, overwrite: bool = False) -> Path:
 def atomic(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     """A temporary path with the same suffixes, which becomes `path` if the block succeeds."""
     path = check_output(path, overwrite)
-    partial = path.with_name(f".{secrets.token_hex(4)}-{path.name}")
+    target = Path(os.path.realpath(path))  # a link stays, and its file is replaced
+    partial = target.with_name(f".{secrets.token_hex(4)}-{path.name[-16:]}")
     try:
         yield partial
         with open(partial, "rb+") as written:
             os.fsync(written.fileno())
         check_output(path, overwrite)  # it may have appeared during a long write
-        os.replace(partial, path)
+        with suppress(OSError):
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(partial)):
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)

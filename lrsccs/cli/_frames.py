@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..io import VideoReader, read_frames
+from ..io._catalog import choose, list_arrays, split_variable
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".cfl", ".hdr")
 
@@ -20,9 +21,14 @@ class Frames:
         self.path = path
         self.source: VideoReader | Array
         self.n_frames: int | None
+        file, variable = split_variable(path)
+        self.is_matlab = file.suffix.lower() == ".mat"
         # A BART pair may be named without its suffix.
-        if path.suffix.lower() in ARRAY_SUFFIXES or not path.exists():
-            self.source = read_frames(path)
+        if file.suffix.lower() in ARRAY_SUFFIXES or not file.exists():
+            fix = f"Name the frames as {file}:NAME."
+            self.source = read_frames(
+                file, choose(file, list_arrays(file), variable, ["frames"], fix)
+            )
             self.frame_shape = self.source.shape[1:]
             self.n_frames, self.fps, self.white = len(self.source), None, None
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Array
 from .._memory import check_memory
 from ..io import VideoWriter, write_frames
+from ..io._catalog import split_variable
 from ..io._numpy import write_npy_blocks
 from ..io._video import VIDEO_SUFFIXES, display_limits
 
@@ -67,5 +68,5 @@ def check_distinct(output: Path, inputs: Sequence[Path | None]) -> None:
     names = {output.resolve()}
     if output.suffix.lower() in (".cfl", ".hdr"):  # a BART pair goes by three names
         names |= {output.with_suffix(suffix).resolve() for suffix in ("", ".cfl", ".hdr")}
-    if any(path and path.resolve() in names for path in inputs):
+    if any(path and split_variable(path)[0].resolve() in names for path in inputs):
         raise ValueError(f"{output} is also an input, which would be lost. Choose another name.")

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +63,14 @@ def _separate(parser: ArgumentParser) -> None:
 def _reconstruct(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="a file, or several sketches in order"
+        "inputs",
+        nargs="+",
+        type=_path,
+        metavar="INPUT",
+        help="a file, or several sketches in order",
     )
     _output(parser, "OUT", ".npy, .npz, .mat, .cfl, .nii, .nii.gz, or a video such as .mp4")
-    add("--truth", type=Path, metavar="FILE", help="the true frames, only to print the error")
+    add("--truth", type=_path, metavar="FILE", help="the true frames, only to print the error")
     add(
         "--fps", type=_frame_rate, metavar="F", help="frames a second (default: the input's, or 25)"
     )
@@ -74,14 +79,14 @@ def _reconstruct(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("long sequences").add_argument
     add("--stream", action="store_true", help="fit batch by batch, in constant memory")
-    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
+    add("--checkpoint", type=_path, metavar="FILE", help="save progress here, and resume from it")
     add("--workers", type=_at_least(1), metavar="N", help="fit on N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
 
     add = parser.add_argument_group("k-space, and your own Y and A").add_argument
-    add("--coil-maps", type=Path, metavar="FILE", help="sensitivities (default: estimated)")
-    add("--mask", type=Path, metavar="FILE", help="what was sampled (default: what is not zero)")
-    add("--trajectory", type=Path, metavar="FILE", help="the positions of non-Cartesian samples")
+    add("--coil-maps", type=_path, metavar="FILE", help="sensitivities (default: estimated)")
+    add("--mask", type=_path, metavar="FILE", help="what was sampled (default: what is not zero)")
+    add("--trajectory", type=_path, metavar="FILE", help="the positions of non-Cartesian samples")
     add("--units", help="the trajectory's units: radians (±pi), cycles (±0.5) or pixels (±N/2)")
     add("--axes", help="the file's axes in order, such as xytc; for Y and A, qm or mq")
     add("--variable", metavar="NAME", help="the array that holds k-space")
@@ -97,12 +102,12 @@ def _reconstruct(parser: ArgumentParser) -> None:
 
 def _sequence(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="INPUT", help="a video, a folder of images, or an array file")
+    add("input", type=_path, metavar="INPUT", help="a video, a folder of images, or an array file")
     add("--frames", type=_at_least(1), metavar="N", help="use only the first N frames")
 
 
 def _output(parser: ArgumentParser, name: str, meaning: str, required: bool = True) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=required, metavar=name, help=meaning)
+    parser.add_argument("-o", "--output", type=_path, required=required, metavar=name, help=meaning)
 
 
 def _ratio(parser: ArgumentParser, default: float | None) -> None:
@@ -143,6 +148,11 @@ def _checked(convert: Callable[[str], Any], is_valid: Callable[[Any], bool], wan
         raise ArgumentTypeError(f"expected {wanted}, got {text!r}")
 
     return parse
+
+
+def _path(text: str) -> Path:
+    """A shell leaves ~ alone in quotes, and after --option=."""
+    return Path(text if Path(text).exists() else expanduser(text))
 
 
 def _at_least(low: int) -> Any:

@@ -2,7 +2,9 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from math import prod
+from pathlib import Path
 from typing import Any
 
 from .. import AltGDminLPS, Measurements
@@ -38,7 +40,7 @@ def run(args: Namespace) -> None:
     elif kind == "problem":
         data = read_problem(args.inputs[0], axes=args.axes, frame_shape=args.matrix)
         output = Output(args.output, len(data), data.operators.frame_shape, args.force, args.fps)
-        _recover(args, output, data.shape[1], lambda: data, lambda size: _split(data, size))
+        _recover(args, output, data.shape[1], lambda: data, partial(_split, data), args.inputs[0])
     elif args.workers or args.scheduler:
         from ..parallel import DistributedMeasurements
         from ._cluster import connect, load_parts
@@ -113,11 +115,12 @@ def _recover(
     m: int,
     whole: Callable[[], Any],
     batches: Callable[[int], Iterator[Measurements]],
+    problem: Path | None = None,
 ) -> None:
     """Fit the whole data or its batches, write the frames and print the summary."""
     q, shape = output.n_frames, output.frame_shape
     report({"input": f"{size_of(q, shape)}, {m} measurements of each ({m / prod(shape):.1%})"})
-    truth = Truth(args.truth, q, shape) if args.truth else None
+    truth = Truth(args.truth, q, shape, problem) if args.truth else None
     model = AltGDminLPS(args.rank, sparsity=args.sparsity, n_jobs=-1, random_state=args.seed)
     if args.max_iter:
         model.set_params(max_iter=args.max_iter)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 from math import prod
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -15,7 +16,10 @@ from ._terminal import size_of
 class Truth:
     """Compares recovered frames, in order, with the first frames of a file."""
 
-    def __init__(self, path: Path, n_frames: int, frame_shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, path: Path, n_frames: int, frame_shape: tuple[int, ...], problem: Path | None = None
+    ) -> None:
+        """Flat frames are in the order of the columns of A, if there is a `problem` file."""
         frames = Frames(path)
         # Read once now, so that a wrong file is refused before the fit and not after it.
         found = sum(map(len, frames.batches(16, limit=n_frames)))
@@ -27,16 +31,20 @@ class Truth:
                 f"but the measurements are of {size_of(n_frames, frame_shape)}. Give the file "
                 "that was measured, with time first in .npy and last in .mat."
             )
+        by_columns = problem.suffix.lower() == ".mat" if problem else frames.is_matlab
+        self._order: Literal["C", "F"] = "F" if by_columns and is_flat else "C"
+        self._shape = shapes[1]
         self._frames = iter(frames.source)
         self._error = self._energy = 0.0
 
     def compare(self, block: Array, magnitudes: bool = False) -> None:
         """Count the error of the next frames."""
         for found, true in zip(block, islice(self._frames, len(block)), strict=True):
-            true = true.ravel().astype(np.result_type(true, np.float64))
+            true = true.ravel(self._order).astype(np.result_type(true, np.float64))
+            found = found.reshape(self._shape).ravel(self._order)
             if magnitudes:
                 found, true = np.abs(found), np.abs(true)
-            self._error += float(np.linalg.norm(found.ravel() - true)) ** 2
+            self._error += float(np.linalg.norm(found - true)) ** 2
             self._energy += float(np.linalg.norm(true)) ** 2
 
     def watch(self, blocks: Iterator[Array]) -> Iterator[Array]:

@@ -1,5 +1,7 @@
 """The arrays in a file, whatever its format."""
 
+import os
+import re
 from collections.abc import Iterable
 from functools import cache, partial
 from pathlib import Path
@@ -13,6 +15,7 @@ from ._matlab import list_mat
 from ._numpy import list_npz, read_npy, read_npz
 from ._stored import Index, Stored
 
+NAME_THE_VARIABLE = "Name one with --variable (variable= in Python)."
 _FORMATS = {
     **dict.fromkeys((".cfl", ".hdr"), "cfl"),
     **dict.fromkeys((".h5", ".hdf5", ".mrd", ".ismrmrd"), "ismrmrd"),
@@ -34,6 +37,12 @@ def format_of(path: PathLike) -> str:
             f"The format of {path} is not known from its suffix. Use one of {', '.join(_FORMATS)}."
         )
     return found
+
+
+def split_variable(path: PathLike) -> tuple[Path, str | None]:
+    """The file and the variable in "data.mat:name", unless a file has that whole name."""
+    parts = re.fullmatch(r"(.*\.(?:mat|npz)):(\w+)", os.fspath(path), re.I)
+    return (Path(parts[1]), parts[2]) if parts and not Path(path).exists() else (Path(path), None)
 
 
 def list_arrays(path: PathLike) -> dict[str, Stored]:
@@ -63,7 +72,7 @@ def choose(
     arrays: dict[str, Stored],
     variable: str | None,
     usual: Iterable[str] = (),
-    fix: str = "Name one with --variable (variable= in Python).",
+    fix: str = NAME_THE_VARIABLE,
 ) -> str:
     """The name `variable`, or else the only one of `usual`, or else that of the only array."""
     listing = ", ".join(f"{name!r} {one.shape}" for name, one in list(arrays.items())[:20])

@@ -135,3 +135,28 @@ def test_a_given_scheduler(lrsccs, sketch):
         assert "No worker has the file absent.npz" in lrsccs(f"{line} absent.npz", 1).err
         lrsccs(f"{line} b.npz")
     assert error(np.load("out.npy"), sketch) < 0.02
+
+
+@pytest.mark.parametrize("truth", ["X", "images"])
+@pytest.mark.parametrize("matrix", ["", "--matrix 5x8"])
+def test_the_truth_may_be_in_the_problems_own_file(lrsccs, truth, matrix):
+    rng = np.random.default_rng(0)
+    A, X = rng.normal(size=(20, 40, 60)), np.outer(rng.normal(size=40), rng.normal(size=60))
+    Y, images = np.einsum("mnq,nq->mq", A, X), X.reshape(5, 8, 60, order="F")
+    savemat("p.mat", {"Y": Y, "A": A, "X": X, "images": images})
+    assert "p.mat:NAME" in lrsccs("reconstruct p.mat --truth p.mat -o o.npy", 1).err
+    done = lrsccs(f"reconstruct p.mat --truth p.mat:{truth} {matrix} -o o.npy")
+    assert float(done.rows["error"]) < 1e-10
+    assert "also an input" in lrsccs(f"sketch p.npz:{truth} --ratio 1 -o p.npz --force", 1).err
+
+
+def test_matrices_under_other_names_are_explained(lrsccs):
+    np.savez("p.npz", np.ones((9, 4)), np.ones((9, 4, 6)))
+    assert "as Y and A" in lrsccs("reconstruct p.npz -o o.npy", 1).err
+
+
+def test_a_quoted_tilde_is_the_home_folder(lrsccs, phantom, tmp_path, monkeypatch):
+    (tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    lrsccs("sketch truth.npy --ratio 0.5 --output=~/m.npz")
+    assert len(load_measurements("home/m.npz")) == 60

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lrsccs import io
+from lrsccs import io, load_model
+from lrsccs.estimators.archive import read_archive
 
 EXTREMES = [bytes(4), b"\xff" * 4, b"\xff\xff\xff\x7f", b"\0\0\0\x40", b"\1\0\0\0", b"99999999"]
 SECONDS = 20
@@ -77,6 +78,14 @@ def damage_fields(path, rng):
 def read(reader, path):
     if reader == "problem":
         io.read_problem(path)
+    elif reader == "sketch":
+        io.load_measurements(path)
+    elif reader == "model":
+        load_model(path).reconstruct()
+    elif reader == "checkpoint":
+        read_archive(path, "checkpoint")
+    elif reader == "video":
+        io.read_video(path)
     else:
         scan = io.read_kspace(path)
         for index in range(scan.n_slices):

@@ -2,16 +2,29 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import sparse
 from scipy.io import savemat
 
-from lrsccs.io import read_array, read_frames, read_kspace, read_problem
+from lrsccs import load_model
+from lrsccs.cli import main
+from lrsccs.io import read_array, read_frames, read_kspace, read_problem, write_video
+
+TESTS = Path(__file__).parents[1]
+STORED = {
+    "npz-sketch": TESTS / "io/data/sketch_v1.npz",
+    "npz-model": TESTS / "estimators/data/model_v1.npz",
+    "npz-checkpoint": TESTS / "estimators/data/checkpoint_v1.npz",
+}
+VIDEOS = ["mp4", "mkv", "avi", "webm", "gif"]
+IMAGES = ["tif", "png", "jpg"]
 
 
 @pytest.fixture
@@ -25,6 +38,12 @@ def sample(tmp_path, request, save_cfl):
         path = tmp_path / f"sample-{kind}.{kind.partition('-')[0]}"
         if kind in ("hdr", "cfl"):
             save_cfl(path, kspace)
+        elif kind in STORED:
+            shutil.copy(STORED[kind], path)
+        elif kind in VIDEOS + IMAGES:
+            pytest.importorskip("av")
+            frames = np.random.default_rng(0).integers(256, size=(4, 8, 12), dtype=np.uint8)
+            write_video(path, frames) if kind in VIDEOS else Image.fromarray(frames[0]).save(path)
         elif kind == "npy":
             np.save(path, kspace)
         elif kind == "npz":
@@ -55,10 +74,12 @@ def sample(tmp_path, request, save_cfl):
     "jobs",
     [
         [("kspace", kind, 1000) for kind in ("hdr", "npy", "npz", "mat-v6")]
-        + [("problem", "mat-cells", 1000)],
+        + [("problem", "mat-cells", 1000)]
+        + [(kind.removeprefix("npz-"), kind, 1000) for kind in STORED],
         [("fields", "h5-cartesian", 600), ("fields", "h5-radial", 400)],
+        [("video", "tif", 1000)] + [("video", kind, 60) for kind in (*VIDEOS, "png", "jpg")],
     ],
-    ids=["arrays", "ismrmrd"],
+    ids=["arrays", "ismrmrd", "pictures"],
 )
 def test_fuzz(sample, jobs):
     command = [sys.executable, Path(__file__).with_name("fuzz.py"), "0"]
@@ -70,7 +91,7 @@ def test_fuzz(sample, jobs):
     assert done.returncode == 0, done.stderr
     for endings, job in zip(map(json.loads, done.stdout.splitlines()), jobs, strict=True):
         assert sum(endings.values()) == job[2]
-        assert endings["read"] > 10 and endings["FormatError"] > 10
+        assert job[2] // 100 <= endings["read"] < job[2] - job[2] // 100
 
 
 KINDS = ["hdr", "cfl", "npy", "npz", "mat-v6", "mat-v7", "mat-v73", "h5-cartesian"]
@@ -97,6 +118,25 @@ def test_wrongly_named_files(tmp_path, sample, kind):
             with pytest.raises((ValueError, FileNotFoundError, ImportError), match=r"wrong|pip"):
                 read(wrong)
         wrong.unlink()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # as it is outside pytest
+@pytest.mark.parametrize("kind", [*KINDS, *STORED, *VIDEOS, *IMAGES])
+def test_commands_name_a_bad_file_in_one_line(tmp_path, sample, capfd, kind):
+    path, output = sample(kind), str(tmp_path / "out.npz")
+    good, wrong = path.read_bytes(), path.with_stem("sample-wrong").with_suffix(".mat")
+    wrong = wrong.with_suffix(".npy") if path.suffix == ".mat" else wrong
+    for file, content in ((path, b""), (path, good[:11]), (wrong, good)):
+        file.write_bytes(content)
+        sources = [file, tmp_path] if file.suffix[1:] in IMAGES else [file]
+        for source in sources:
+            for command in (["reconstruct"], ["sketch", "--ratio", "0.5"], ["separate"]):
+                assert main([*command, str(source), "-o", output]) == 1
+                (line,) = capfd.readouterr().err.splitlines()
+                assert source.stem in line and "fault in lrsccs" not in line
+        with pytest.raises(ValueError, match="sample"):
+            load_model(path)
+    assert not Path(output).exists()
 
 
 def test_zeros_where_a_download_stopped(sample):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import as_floats
 from .._axes import NAME_THE_AXES, bart_axes, label_axes, space_of
-from .._catalog import choose, list_arrays
+from .._catalog import NAME_THE_VARIABLE, choose, list_arrays
 from .._checks import FormatError
 from .._stored import Stored
 from . import evidence
@@ -35,7 +35,8 @@ def open_arrays(
     arrays = list_arrays(path)
     data = {name: one for name, one in arrays.items() if not is_companion(name)}
     usual = [name for name in data if re.fullmatch(_NAMES, name, re.I)]
-    name = choose(path, data if data and variable is None else arrays, variable, usual)
+    fix = f"{NAME_THE_VARIABLE} If they are measurements and their matrices, save them as Y and A."
+    name = choose(path, data if data and variable is None else arrays, variable, usual, fix)
     stored = arrays.pop(name)
     companions = companions_in(arrays, given)
     _check_is_kspace(stored)

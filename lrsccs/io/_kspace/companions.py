@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import Array, as_numbers
 from .._axes import bart_axes, matching_axes, space_of
-from .._catalog import choose, list_arrays
+from .._catalog import choose, list_arrays, split_variable
 from .._checks import FormatError
 from .._stored import Stored
 from .source import Source
@@ -36,9 +36,7 @@ def open_companion(role: str, value: Any) -> Stored:
     """From an array, a file, or "file:variable"."""
     if not isinstance(value, str | os.PathLike):
         return Stored.of(as_numbers(value, role), role)
-    path, variable = os.fspath(value), None
-    if not os.path.exists(path) and (parts := re.fullmatch(r"(.*\.(?:mat|npz)):(\w+)", path, re.I)):
-        path, variable = parts.groups()
+    path, variable = split_variable(value)
     arrays = list_arrays(path)
     fix = f"Name the {role.replace('_', ' ')} as {path}:NAME."
     return arrays[choose(path, arrays, variable, _named(role, arrays), fix)]
