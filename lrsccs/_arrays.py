@@ -39,6 +39,8 @@ def is_mapped(array: Any) -> bool:
 
 def as_numbers(values: Any, name: str) -> Array:
     """An array of numbers, not copied if it already is one."""
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix, which is not supported. Use its toarray().")
     try:
         array = np.asarray(values)
         if array.dtype.kind == "O" and hasattr(values, "to_numpy"):  # pandas has its own NA
@@ -67,7 +69,7 @@ def for_kernels(array: Array, dtype: DTypeLike) -> Array:
 
 def as_mask(values: Any, name: str = "mask") -> Array:
     """A boolean array from booleans, or from zeros and one other value (0/1, 0/255)."""
-    mask = as_numbers(values, name)
+    mask = as_numbers(values.toarray() if hasattr(values, "toarray") else values, name)
     if mask.dtype == bool:
         return mask
     chosen = mask != 0

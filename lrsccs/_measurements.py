@@ -28,6 +28,7 @@ from .operators import (
 )
 from .operators._base import frame_index
 from .operators._linear import LinearMaps, is_linear_map
+from .operators._mask import Masked
 
 
 class Measurements:
@@ -58,8 +59,9 @@ class Measurements:
     def __init__(self, Y: Any, operators: Any = None) -> None:
         if sparse.issparse(Y):
             raise TypeError("Y is a sparse matrix, which is not supported. Pass Y.toarray().")
-        if isinstance(Y, np.ma.MaskedArray):
-            Y = np.ma.filled(Y.astype(float_type(Y.dtype)), np.nan)
+        if isinstance(Y, np.ndarray) and Y.dtype == object and Y.ndim == 1:
+            Y = list(Y)
+        Y = [_masked_as_nan(y) for y in Y] if isinstance(Y, list | tuple) else _masked_as_nan(Y)
         if operators is None:
             self.Y, self.operators = _observe(_as_rows(Y))
             return
@@ -70,14 +72,16 @@ class Measurements:
             Y = _as_rows(Y)
             self.operators = _as_operator(operators, len(Y))
         self.operators._check_measurements(Y.shape)
+        if isinstance(self.operators, Masked):
+            self.operators._check_packed(Y)
         self.Y = Y
         for at in runs(len(Y), 2**22 // Y.shape[1]):
             bad = ~np.isfinite(Y[at])
             if bad.any() and (bad := self.operators[at]._without_padding(bad)).any():
                 k, j = np.argwhere(bad)[0]
                 raise ValueError(
-                    f"Y holds NaN or infinity, first in frame {at.start + k}, measurement {j}. "
-                    "Remove those measurements from Y and from the operators."
+                    f"Y is masked or holds NaN or infinity, first in frame {at.start + k}, "
+                    f"measurement {j}. Remove those measurements from Y and from the operators."
                 )
 
     @classmethod
@@ -179,6 +183,11 @@ class Measurements:
         return self.operators._without_padding(rows)
 
 
+def _masked_as_nan(Y: Any) -> Any:
+    is_masked = isinstance(Y, np.ma.MaskedArray)
+    return np.ma.filled(Y.astype(float_type(Y.dtype)), np.nan) if is_masked else Y
+
+
 def _as_rows(Y: Any) -> Array:
     rows = Y if is_mapped(Y) else as_floats(Y, "Y")
     if rows.ndim < 2:
@@ -216,6 +225,10 @@ def _as_operator(operators: Any, n_frames: int) -> MeasurementOperator:
         if not hasattr(operators, "shape"):
             raise ValueError(f"{type(operators).__name__} must set shape = (q, m, n).")
         return operators
+    if sparse.issparse(operators) and operators.ndim == 3:
+        q, m, n = operators.shape
+        stacked = operators.reshape(q * m, n).tocsr()
+        operators = [stacked[at] for at in runs(q * m, m)]
     if is_linear_map(operators):
         return LinearMaps([operators] * n_frames)
     if isinstance(operators, np.ndarray) and operators.dtype == object and operators.ndim == 1:

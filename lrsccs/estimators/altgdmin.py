@@ -22,7 +22,13 @@ from ..solvers.stream import Stream
 from ..solvers.task import Layout, Task
 from .base import FactoredEstimator, all_or_nothing
 from .checkpoint import Checkpoint
-from .validation import check_choice, check_model_size, check_number, check_optional_count
+from .validation import (
+    check_choice,
+    check_model_size,
+    check_number,
+    check_optional_count,
+    in_type_of,
+)
 
 #: A shard that brings down this many workers is not tried again.
 _MOST_LOSSES = 3
@@ -99,6 +105,8 @@ class AltGDmin(FactoredEstimator):
         """
         is_fitted = self.__sklearn_is_fitted__()
         data = self._read(Y, operators, reset=not is_fitted)
+        if is_fitted:
+            data = in_type_of(data, self.components_.dtype)
         forgetting = self.forgetting
         if forgetting is not None:
             forgetting = check_number(forgetting, "forgetting", 0.5, 1 - 1e-6)
@@ -147,7 +155,7 @@ class AltGDmin(FactoredEstimator):
             return _accelerated(runner, task, monitor, Checkpoint(path, task.layout))
         if path is not None:
             raise ValueError('Checkpoints need solver="accelerated". Leave out one or the other.')
-        with ThreadRunner(data, PaperBlock, self.n_jobs) as runner:
+        with ThreadRunner(data, partial(PaperBlock, unit=task.layout.unit), self.n_jobs) as runner:
             solution = solve_paper(
                 runner,
                 shape=data.operators.shape,
@@ -160,7 +168,7 @@ class AltGDmin(FactoredEstimator):
                 seed=task.seed,
                 monitor=monitor,
             )
-        return with_doubts(solution, task.layout)
+        return with_doubts(solution, data, task.layout)
 
     def _solve_on_workers(
         self, data: DistributedMeasurements, monitor: Monitor, path: PathLike | None

@@ -21,7 +21,7 @@ from ..solvers.monitor import Interrupted, Monitor
 from ..solvers.solution import FrameFits, Solution
 from .persistence import save_model
 from .validation import as_measurements
-from .verdict import warn_about
+from .verdict import warn_about, warn_about_new_frames
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -140,7 +140,7 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         ndarray of shape (q_new, rank_)
             The b_k.
         """
-        return self._encode(self._read(Y, operators)).coefficients
+        return self._new_frames(Y, operators).coefficients
 
     def fit_transform(self, Y: Any, operators: Any = None, **params: Any) -> Array:
         """Fit, and return the coefficients of the fitted frames.
@@ -198,7 +198,7 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         ndarray of shape (q_new, n)
             The frames, with their sparse parts.
         """
-        fits = self._encode(self._read(Y, operators))
+        fits = self._new_frames(Y, operators)
         return self._compose(fits.coefficients, fits.sparse)
 
     def fit_predict(self, Y: Any, operators: Any = None, **params: Any) -> Array:
@@ -295,6 +295,13 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         if reset:
             self.frame_shape_ = data.operators.frame_shape
         return data
+
+    def _new_frames(self, Y: Any, operators: Any) -> FrameFits:
+        data = self._read(Y, operators)
+        fits = self._encode(data)
+        usual = max(self.holdout_error_ or 0.0, *self.history_["residual"][-1:], 0.0)
+        warn_about_new_frames(data, fits, usual)
+        return fits
 
     def _fit(self, data: Any, solve: Callable[..., Solution], callback: Any) -> Self:
         def observe(solution: Solution) -> None:

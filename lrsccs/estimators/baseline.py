@@ -124,7 +124,7 @@ class LSLinBaseline(FactoredEstimator):
             penalties = shares * penalty_unit(term) / [1, np.sqrt(max(q, n))]
             self.penalties_ = penalties * term.scale
             found = minimize(term, maps, penalties, self._boost(), norm, settings, monitor.record)
-        return with_doubts(found, layout)
+        return with_doubts(found, data, layout)
 
     def _encode(self, data: Measurements) -> FrameFits:
         with Threads(self.n_jobs) as threads:

@@ -9,6 +9,7 @@ from ..solvers.monitor import Monitor
 from ..solvers.mri import MRISolution, solve_mri
 from ..solvers.mri_encode import MRIPrior, encode, held_out
 from ..solvers.solution import FrameFits, Solution
+from ..solvers.task import Layout
 from .base import FactoredEstimator
 from .validation import check_model_size, check_number, check_optional_count
 
@@ -111,6 +112,7 @@ class AltGDminMRI(FactoredEstimator):
         rank = check_optional_count(self.rank, "rank", 1)
         check_model_size(rank, None, q, n + 1, n)  # the priors make up for few measurements
         check_memory(6 * q * n * data.Y.itemsize, "A fit, which holds six copies of the series,")
+        Layout.of(data)  # refuses operators whose scale is out of range
         return solve_mri(
             data,
             monitor,

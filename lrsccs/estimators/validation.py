@@ -5,17 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import check_count
+from .._arrays import check_count, complex_type, real_type
 from .._measurements import Measurements
 from ..operators import MeasurementOperator
 from ..operators._linear import is_linear_map
+from ..operators._selection import as_selection
 
 
 def as_measurements(Y: Any, operators: Any) -> Measurements:
     """Bundle the two arguments of an estimator's method. Labels in second place are ignored."""
-    if isinstance(Y, Measurements):
-        return Y
-    return Measurements(Y, None if _are_labels(operators) else operators)
+    if not isinstance(Y, Measurements):
+        Y = Measurements(Y, None if _are_labels(operators) else operators)
+    selection = as_selection(Y.Y, Y.operators)
+    return Y if selection is None else Measurements(*selection)
+
+
+def in_type_of(data: Measurements, dtype: np.dtype) -> Measurements:
+    """A stream's batch, in the precision of the frames before it."""
+    was_complex = dtype.kind == "c"
+    is_complex = data._measurement_type().kind == "c" and not data.operators.real
+    if (is_complex and not was_complex) or (was_complex and data.operators.real):
+        now, before = ("real", "complex") if was_complex else ("complex", "real")
+        raise ValueError(
+            f"These frames are {now}, but the earlier ones were {before}. Give all batches as "
+            "complex, with real=False, or start a new estimator."
+        )
+    wanted = (complex_type if was_complex or np.iscomplexobj(data.Y) else real_type)(dtype)
+    return data if data.Y.dtype == wanted else Measurements(data.Y.astype(wanted), data.operators)
 
 
 def _are_labels(second: Any) -> bool:

@@ -2,10 +2,12 @@
 
 import warnings
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arrays import Array
-from ..solvers.solution import Solution
+from .._arrays import Array, runs
+from .._measurements import Measurements
+from ..solvers.solution import FrameFits, Solution
 
 
 class RecoveryWarning(ConvergenceWarning):
@@ -34,3 +36,23 @@ def warn_about(solution: Solution, n_iter: int) -> None:
         )
     for message in messages:
         warnings.warn(message, RecoveryWarning, stacklevel=5)
+
+
+def warn_about_new_frames(data: Measurements, fits: FrameFits, usual: float) -> None:
+    """Name the frames that the subspace fits far worse than the `usual` relative error."""
+    parts = (data[at] for at in runs(len(data), 2**20 // data.shape[1]))
+    sizes = np.concatenate([np.abs(part._rows()).max(axis=1) for part in parts])
+    # A faint frame has a large relative residual from noise alone.
+    faintness = sizes / np.maximum(sizes, np.median(sizes) or 1.0)
+    misfit = fits.residuals * faintness > max(0.1, 5 * usual)
+    doubled = data.operators.real and data._measurement_type().kind == "c"
+    equations = data.operators.counts * (1 + doubled)
+    too_few = (equations <= fits.coefficients.shape[1]) & (equations < data.operators.shape[2])
+    if len(lost := np.flatnonzero(misfit | too_few)):
+        warnings.warn(
+            f"These new frames were not recovered: {name_frames(lost)}. They have too few "
+            "measurements, the operators are not those that took them, or they are unlike the "
+            "frames that were fitted.",
+            RecoveryWarning,
+            stacklevel=4,
+        )

@@ -43,6 +43,21 @@ class Masked(MeasurementOperator):
         )
         return whole
 
+    def _check_packed(self, Y: Array) -> None:
+        """If one frame is complete, zero-filled frames have the shape of packed measurements."""
+        if self._channels > 1 or Y.shape[1] != self.shape[2]:
+            return
+        for k in np.flatnonzero((self.counts > 0) & (self.counts < Y.shape[1])):
+            row = np.nan_to_num(Y[k])
+            if row[~self.mask[k].ravel()].any():
+                return
+            if row[self.counts[k] :].any():
+                raise ValueError(
+                    "Y looks zero-filled, but each row must start with that frame's measurements. "
+                    "Pass frames with NaN where they were not observed and no operators, or use "
+                    "Measurements.from_kspace."
+                )
+
     def _pieces(self) -> list[slice]:
         """Runs of frames small enough that their temporary copies stay in the cache."""
         return list(runs(len(self), 2**18 // (self._channels * self.shape[2])))

@@ -90,15 +90,18 @@ class Accelerated:
                     changed = self._new_rank(basis, sums, ratio, stalled or finished)
             if changed is not None:
                 basis, self.effort, self.searched = frames.rebase(changed), 0, False
-                self.lowest = self.held_level = self.residual = np.inf
-                self.steps.reset()
+                self._forget()
+                continue
+            if finished and frames.is_exact(sums) and not frames.predicts_exactly(sums):
+                # What was held out can be all that a frame knows of a component, such as its mean.
+                basis, self.stride = frames.rebase(basis), 0
+                self._forget()
                 continue
             if finished:
                 break
 
             if self._escalate(ratio, stalled):
-                self.lowest = self.held_level = self.residual = np.inf
-                self.steps.reset()
+                self._forget()
             if len(basis):
                 basis = self.steps.step(basis, sums, frames.inverse_diagonal)
                 if np.abs(basis @ basis.conj().T - np.eye(len(basis))).max() > 1:
@@ -106,6 +109,11 @@ class Accelerated:
                     basis = frames.rebase(basis)
                     self.steps.reset()
         return self.report.solution(True)
+
+    def _forget(self) -> None:
+        """The problem has changed, so earlier steps and residuals say nothing about it."""
+        self.lowest = self.held_level = self.residual = np.inf
+        self.steps.reset()
 
     def _ratio(self, sums: Sums) -> float:
         """The share of the lowest residual so far that is left, or 0 if it is too early to say."""

@@ -8,6 +8,7 @@ from scipy import sparse
 from .._arrays import Array, real_type, runs, squared_norms
 from .._measurements import Measurements
 from ..parallel._runner import add_up
+from .blind import Sight
 from .chunk import Chunk
 from .crowded import Regression, regress
 from .messages import Plan, Setup, Sums, Survey
@@ -155,13 +156,16 @@ class Block:
         B = self.B[alone]
         return len(B), (B.conj().T * self.weights[alone]) @ B
 
-    def lost(self, level: float, tolerance: float, inverse_gram: Array) -> tuple[int, Array]:
-        """The number of frames, and those with an outsize residual or no spare measurement."""
+    def lost(self, level: float, inverse_gram: Array, sight: Sight | None) -> tuple[int, Array]:
+        """The number of frames, and those with an outsize residual or too few measurements."""
         stands_out = (self.scatter > 100 * level * self.spare) & (
-            self.losses > (1e3 * tolerance) ** 2 * self.energies
+            self.losses > (1e3 * self.setup.tolerance) ** 2 * self.energies
         )
         interpolated = self._are_alone(inverse_gram) | (self.spare < 1) & (self.counts < self.n)
-        return len(self.B), np.flatnonzero(stands_out | interpolated)
+        is_lost = stands_out | interpolated | (self.sizes > 0.9 * self.counts)
+        if sight is not None:
+            is_lost |= np.concatenate([sight.is_blind(self._project(c)) for c in self.chunks])
+        return len(self.B), np.flatnonzero(is_lost)
 
     def fits(self, change: Array) -> FrameFits:
         """The frames' fits in the user's units, with b_k as ``b_k @ change``."""
@@ -169,6 +173,14 @@ class Block:
         outliers.data *= self.setup.unit
         residuals = relative(self.losses, self.energies)
         return FrameFits(self.B @ change * self.setup.unit, sparse.csr_array(outliers), residuals)
+
+    def _project(self, chunk: Chunk) -> Array:
+        """The fitted measurements of the basis."""
+        operators = chunk.load()[1]
+        projected = operators._factor()[1].project(np.arange(len(chunk)), self.basis)
+        frames, places = chunk.held(operators.counts, self.plan.stride)
+        projected[frames, :, places] = 0
+        return projected
 
     def _are_alone(self, inverse_gram: Array) -> Array:
         """A component that rests on one frame fits all of that frame's measurements."""
@@ -218,6 +230,7 @@ class Block:
         weights[live] = np.minimum(self.plan.cap / levels, 1) * self.importance[at][live]
         weighted = B.conj().T * weights
         gram = plain_gram = weighted @ B
+        weight = float(weights.sum())
         if self.plan.leverage is not None:
             weights *= 1.5 / (0.5 + np.vecdot(B, B @ self.plan.leverage).real)
             weighted = B.conj().T * weights
@@ -229,6 +242,7 @@ class Block:
             descent=weighted.astype(self.dtype) @ back,
             gram=gram,
             plain_gram=plain_gram,
+            weight=weight,
             loss=float(weights @ losses),
             residual=float(losses.sum()),
             log_level=float(np.log(levels).sum()),

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, runs
+from .._measurements import Measurements
 from .solution import FrameFits, Solution
 from .task import Layout
 
 
 def about_model(layout: Layout, rank: int, entries: int, overfits: bool = False) -> list[str]:
     """What the operators and the size of the model tell, whichever solver fitted it."""
+    doubts = about_range(layout)
     if layout.measurements >= layout.q * layout.n or not layout.peak:
-        return []
-    doubts = []
+        return doubts
     if layout.fingerprint is not None and layout.q > 1 and not layout.pointwise:
         doubts.append(
             "All frames seem to have the same operator, which reveals nothing outside its row "
@@ -26,11 +27,34 @@ def about_model(layout: Layout, rank: int, entries: int, overfits: bool = False)
     return doubts
 
 
-def with_doubts(solution: Solution, layout: Layout) -> Solution:
+def with_doubts(solution: Solution, data: Measurements, layout: Layout) -> Solution:
     """Complete the solution of a solver that passes no verdict of its own."""
     assert isinstance(solution.frames, FrameFits)
     solution.doubts += about_model(layout, len(solution.basis), solution.frames.sparse.nnz)
+    if layout.peak and layout.measurements < layout.q * layout.n:
+        solution.doubts += about_coverage(layout.n - _reached(data), layout.n)
     return solution
+
+
+def _reached(data: Measurements) -> int:
+    """The entries, or frequencies, that some frame measures."""
+    rng, total = np.random.default_rng(0), np.zeros(1, bool)
+    for at in runs(len(data), 2**18 // max(data.operators.shape[1:])):
+        Y, operators = data.operators[at]._standardize(data[at]._rows())
+        total = total | operators._factor()[1].adjoint(1 + rng.random(Y.shape, Y.real.dtype)).any(0)
+        if total.all():
+            break
+    return int(np.count_nonzero(total))
+
+
+def about_range(layout: Layout) -> list[str]:
+    if not layout.usual_peak or layout.peak * layout.eps < 0.01 * layout.usual_peak:
+        return []
+    return [
+        f"The largest value, {layout.peak:.3g}, drowns the usual ones, of {layout.usual_peak:.3g}, "
+        "in rounding errors. If it marks missing data, replace it with NaN or remove that "
+        "measurement; otherwise clip it."
+    ]
 
 
 def about_prediction(holdout_error: float) -> list[str]:
@@ -74,6 +98,15 @@ def about_few_frames(layout: Layout, rank: int, holdout_error: float, residual: 
         f"Held-out measurements have a relative error of {holdout_error:.2g}, and {layout.q} "
         "frames are too few to tell whether that is noise. If it is not, the recovered frames are "
         "at least as far off: use more frames, or measure more of each."
+    ]
+
+
+def about_few_whole_frames(layout: Layout, residual: float) -> list[str]:
+    if layout.q >= 10 or residual <= 0.1:
+        return []
+    return [
+        f"The fit leaves {residual:.0%} of the frames unexplained, and {layout.q} are too few to "
+        "tell whether that is noise. Use more frames, or set rank."
     ]
 
 

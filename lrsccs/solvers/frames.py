@@ -32,6 +32,9 @@ class Frames:
         #: How often, or how strongly, each entry is measured; empty until the first visit.
         self.observed: Array = np.zeros(0)
         self._whitening: Array | None = None
+        # Measured against typical frames, or one huge entry would make any fit look exact.
+        energy = min(self.survey.energy, 10 * self.survey.level * self.survey.measurements)
+        self._negligible = task.tolerance**2 * energy
         self._fresh = False
         self._gram = np.zeros((0, 0))
 
@@ -114,7 +117,10 @@ class Frames:
         return self.basis
 
     def is_exact(self, sums: Sums) -> bool:
-        return sums.residual <= self.task.tolerance**2 * self.survey.energy and not self.unsettled
+        return sums.residual <= self._negligible and not self.unsettled
+
+    def predicts_exactly(self, sums: Sums) -> bool:
+        return sums.held_error <= 100 * self._negligible
 
     def is_picture(self) -> bool:
         """Whether neighbouring entries of the first component are alike, as pixels are."""

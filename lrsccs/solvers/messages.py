@@ -41,6 +41,7 @@ class Sums:
     descent: Array  # Σ w_k b_kᴴ (A_kᴴ r_k): minus the gradient for the basis
     gram: Array  # Σ w_k b_kᴴ b_k
     plain_gram: Array  # the same before `Plan.leverage`
+    weight: float = 0.0  # Σ w_k, before `Plan.leverage`
     loss: float = 0.0  # Σ w_k ‖r_k‖²
     residual: float = 0.0  # Σ ‖r_k‖²
     log_level: float = 0.0  # Σ log(‖r_k‖² / spare measurements), over the live frames

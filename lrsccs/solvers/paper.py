@@ -17,8 +17,6 @@ from .paper_entries import Entries
 from .paper_spectral import energy_rank, energy_window, top_singular_vectors
 from .solution import FrameFits, Solution, relative
 
-__all__ = ["PaperBlock", "energy_rank", "energy_window", "solve_paper"]
-
 TAU_0_MAX = 10  # IHT steps at the start
 TAU_MAX = 3  # IHT steps in each iteration
 STEP = 0.14  # η times the norm of the first gradient
@@ -75,8 +73,9 @@ def solve_paper(
 class PaperBlock:
     """Consecutive frames: their y_k, A_k, b_k and s_k."""
 
-    def __init__(self, data: Measurements, first: int) -> None:
-        self.Y, self.A = data.operators._standardize(data._rows())
+    def __init__(self, data: Measurements, first: int, unit: float = 1.0) -> None:
+        Y, self.A = data.operators._standardize(data._rows())
+        self.Y, self.unit = Y / unit, unit  # keeps the squares in range
 
     def energy(self) -> tuple[float, int]:
         """Σ ‖y_k‖² and the number of measurements."""
@@ -110,7 +109,7 @@ class PaperBlock:
     def fits(self) -> FrameFits:
         """The b_k and s_k of the last `minimize`."""
         residuals = relative(self.errors, squared_norms(self.Y))
-        return FrameFits(self.B, self.S.csr(self.A.shape[2]), residuals)
+        return FrameFits(self.B * self.unit, self.S.csr(self.A.shape[2]) * self.unit, residuals)
 
 
 def iht(Z: Array, A: MeasurementOperator, Q: Array, steps: int, S: Entries) -> Entries:

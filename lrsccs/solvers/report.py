@@ -4,6 +4,7 @@ import numpy as np
 
 from .._arrays import Array
 from . import doubts
+from .blind import Sight
 from .frames import FEW_FRAMES, Frames
 from .messages import Sums
 from .solution import FrameFits, Solution
@@ -41,7 +42,7 @@ class Report:
         axes, change = self._basis(frames.runner.total("moments"))
         parts = frames.runner.keep("fits", change)
         inverse = inverse_gram(self.sums.gram)
-        lost = frames.runner.each("lost", self.sums.level, frames.task.tolerance, inverse)
+        lost = frames.runner.each("lost", self.sums.level, inverse, self._sight())
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
         return Solution(
             basis=axes,
@@ -53,6 +54,17 @@ class Report:
             entry_noise=frames.entry_noise,
         )
 
+    def _sight(self) -> Sight | None:
+        """It costs a pass, which is spared where large matrices mix all entries anyway."""
+        frames, layout, basis = self.frames, self.frames.task.layout, self.frames.basis
+        is_large = layout.explicit and layout.measurements * layout.n > 2**22
+        if is_large or layout.pointwise or not self.sums.gram.any():
+            return None
+        typical = (basis * frames.diagonal) @ basis.conj().T
+        noise = max(self.sums.level, layout.eps * frames.survey.level)
+        moments = self.sums.plain_gram / self.sums.weight
+        return Sight.of(moments, typical, 10 * (1 + layout.n / layout.q) * noise)
+
     def _doubts(self, r: int) -> list[str]:
         frames, layout = self.frames, self.frames.task.layout
         is_exact = self.residual < max(100 * layout.eps**0.8, frames.task.tolerance)
@@ -60,7 +72,10 @@ class Report:
             return []
         found = [] if is_exact else self._about_entries()
         if layout.measurements >= layout.q * layout.n:
-            return found
+            found += doubts.about_range(layout)
+            if found or frames.task.rank is not None:
+                return found
+            return doubts.about_few_whole_frames(layout, self.residual)
         held = 0.0 if is_exact else self.holdout_error or 0.0
         found += doubts.about_model(layout, r, self.sums.entries, self.overfits and held > 1e-2)
         found += doubts.about_prediction(held)

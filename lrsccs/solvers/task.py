@@ -36,6 +36,8 @@ class Layout:
     peak: float  # the largest magnitude in Y
     #: What a few of the A_k make of one fixed vector; None once two of them differ.
     fingerprint: Array | None
+    explicit: bool = False  # the A_k are matrices
+    usual_peak: float = 0.0  # the largest magnitude in a typical frame
 
     @classmethod
     def of(cls, data: Measurements) -> "Layout":
@@ -46,13 +48,10 @@ class Layout:
         doubled = data.operators.real and data._measurement_type().kind == "c"
         # Mirror images among a real frame's samples merge; the first frame tells how many.
         kept = operators.counts[0] / data.operators.counts[0] if Y.any() else 1 + doubled
-        peak = 0.0
-        for at in runs(q, 2**20 // m):
-            parts = data[at]._rows()
-            parts = parts.view(parts.real.dtype)
-            peak = max(peak, float(parts.max()), -float(parts.min()))
+        peaks, usual = np.concatenate([_peaks(data[at]) for at in runs(q, 2**20 // m)], axis=1)
         some = np.unique(np.array([0, 1, q // 2, q - 1]) % q)
         answers = data.operators.project(some, signs(n)[None].astype(Y.dtype))[:, 0]
+        _check_gain(answers, Y.dtype)
         alike = (answers == answers[0]).all()
         return cls(
             q=q,
@@ -63,8 +62,12 @@ class Layout:
             dtype=Y.dtype,
             transform=operators._factor()[0],
             pointwise=data.operators._pointwise,
-            peak=peak,
+            peak=float(peaks.max()),
             fingerprint=answers[0, :16] if alike else None,
+            explicit=data.operators._explicit,
+            usual_peak=float(np.quantile(usual[usual > 0], 0.5, method="lower"))
+            if usual.any()
+            else 0,
         )
 
     def __add__(self, other: "Layout") -> "Layout":
@@ -85,6 +88,7 @@ class Layout:
             m=max(self.m, other.m),
             measurements=self.measurements + other.measurements,
             peak=max(self.peak, other.peak),
+            usual_peak=max(self.usual_peak, other.usual_peak),
             fingerprint=self.fingerprint if alike else None,
         )
 
@@ -105,6 +109,26 @@ class Layout:
             return FewBlock
         is_few = self.m <= _FEW_MEASUREMENTS and (bound is None or bound <= MOST_ENTRIES)
         return FewBlock if is_few else ManyBlock
+
+
+def _peaks(data: Measurements) -> Array:
+    """Each frame's largest magnitude, and the same but for fill values such as 1e20."""
+    rows = data._rows()
+    parts = rows.view(rows.real.dtype)
+    peaks = np.tile(np.maximum(parts.max(axis=1), -parts.min(axis=1)).astype(float), (2, 1))
+    for k in np.flatnonzero((peaks[0] >= 1e9) & data.operators._pointwise):
+        peaks[1, k] = np.median(np.abs(rows[k][rows[k] != 0]))
+    return peaks
+
+
+def _check_gain(answers: Array, dtype: np.dtype) -> None:
+    """Y is scaled to keep its squares in range, but the operators are not."""
+    gain, limits = float(np.abs(answers).max()), np.finfo(dtype)
+    if 0 < gain < float(limits.tiny) ** 0.5 or float(limits.max) ** 0.5 < gain < np.inf:
+        raise ValueError(
+            f"The operators scale a frame by about {gain:.0e}, whose square {limits.dtype} cannot "
+            "hold. Divide the operators (or coil maps) and Y by that factor."
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.exceptions import NotFittedError
 
-from lrsccs import AltGDminLPS, AltGDminLR, LSLinBaseline
+from lrsccs import AltGDminLPS, AltGDminLR, AltGDminMRI, LSLinBaseline
 from lrsccs.operators import GaussianOperator, MaskOperator, MeasurementOperator
 
 RNG = np.random.default_rng(0)
@@ -189,3 +189,80 @@ def test_centred_binary_patterns():
     y = (patterns @ X[..., None])[..., 0]
     centred = (array - array.mean(axis=1, keepdims=True) for array in (y, patterns))
     assert_allclose(AltGDminLPS().fit_predict(*centred), X, atol=1e-9)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, aslinearoperator])
+def test_matrices_that_pick_entries_in_any_order(form):
+    rng = np.random.default_rng(1)
+    truth = rng.normal(size=(100, 2)) @ rng.normal(size=(2, 120))
+    picks = [rng.permutation(120)[: rng.integers(50, 70)] for _ in truth]
+    y = [x[at] for x, at in zip(truth, picks, strict=True)]
+    found = AltGDminLPS().fit_predict(y, [form(np.eye(120)[at]) for at in picks])
+    assert_allclose(found, truth, atol=1e-10)
+
+
+def test_matrices_that_only_start_by_picking_entries():
+    mixed = A.copy()
+    mixed[0] = np.eye(40)[:30]
+    y = (mixed @ LOW_RANK[..., None])[..., 0]
+    assert_allclose(AltGDminLPS().fit_predict(y, mixed), LOW_RANK, atol=1e-9)
+
+
+def test_a_list_of_masked_frames():
+    hidden = np.random.default_rng(1).random(X.shape) < 0.3
+    frames = list(np.ma.array(np.where(hidden, -99, LOW_RANK), mask=hidden))
+    assert_allclose(AltGDminLPS().fit_predict(frames), LOW_RANK, atol=1e-9)
+
+
+def test_an_object_array_of_vectors():
+    y = np.array([row[: 30 - k % 2] for k, row in enumerate(Y)], object)
+    matrices = [one[: len(row)] for one, row in zip(A, y, strict=True)]
+    assert_allclose(AltGDminLPS().fit_predict(y, matrices), X, atol=1e-9)
+
+
+def test_a_sparse_mask():
+    assert_array_equal(MaskOperator(sparse.csr_array(np.sign(X))).mask, X > 0)
+
+
+def test_one_sparse_array_of_all_matrices():
+    try:
+        matrices = sparse.coo_array(A)
+    except (TypeError, ValueError):
+        pytest.skip("this SciPy has no sparse arrays of three axes")
+    assert_allclose(AltGDminLPS().fit_predict(Y, matrices), X, atol=1e-9)
+
+
+def test_zero_filled_frames_are_not_taken_for_measurements():
+    mask = np.random.default_rng(1).random(X.shape) < 0.6
+    mask[0] = True
+    operators = MaskOperator(mask)
+    with pytest.raises(ValueError, match="zero-filled"):
+        AltGDminLPS().fit(LOW_RANK * mask, operators)
+    found = AltGDminLPS().fit_predict(operators.forward(LOW_RANK), operators)
+    assert_allclose(found, LOW_RANK, atol=1e-9)
+
+
+@pytest.mark.parametrize(("first", "then"), [("f4", "f8"), ("f8", "u1"), ("c16", "f8")])
+def test_a_stream_keeps_its_type(first, then):
+    model = AltGDminLPS().partial_fit(X.astype(first)).partial_fit(X.astype(then))
+    assert model.reconstruct().dtype == first
+    assert_allclose(model.decompose()[0], LOW_RANK, atol=1e-3)
+
+
+def test_a_real_stream_cannot_turn_complex():
+    with pytest.raises(ValueError, match="earlier ones were real"):
+        AltGDminLPS().partial_fit(X).partial_fit(1j * X)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_papers_solver_at_any_scale(scale):
+    model = AltGDminLPS(1, sparsity=1, solver="paper", max_iter=500)
+    plain = model.fit_predict(Y, A)
+    assert_allclose(model.fit_predict(scale * Y, A) / scale, plain, atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", [AltGDminLPS, AltGDminMRI, LSLinBaseline])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_operators_whose_squares_are_out_of_range(estimator, scale):
+    with pytest.raises(ValueError, match="square float32 cannot hold"):
+        estimator().fit(np.float32(scale * Y), scale * A)

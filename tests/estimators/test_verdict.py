@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lrsccs import AltGDminLPS, AltGDminLR, LSLinBaseline, RecoveryWarning
 from lrsccs.datasets import make_problem
-from lrsccs.operators import FourierOperator
+from lrsccs.operators import DenseOperator, FourierOperator, MaskOperator
 
 KINDS = {
     "dense": (100, 50, 100),
@@ -213,3 +213,82 @@ def test_robust_pca_of_few_frames_is_right_or_warns(seed):
 def test_plain_noise_raises_no_doubt(operator, m):
     problem = make_problem(40, m, 150, rank=2, operator=operator, snr_db=25, random_state=0)
     assert not fit_and_warnings(AltGDminLPS(), problem.Y, problem.operators)
+
+
+def nearly_flat(seed):
+    """The mean level is a component of its own, which only frequency zero shows."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 2)) @ rng.normal(size=(2, 256)) + 10
+    return X, rng.random((100, 16, 16)) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("model", [AltGDminLPS(), AltGDminLR(3)], ids=repr)
+def test_held_out_measurements_are_put_back_in_an_exact_fit(model, seed):
+    X, mask = nearly_flat(seed)
+    mask[:, 8, 8] = True
+    operators = FourierOperator(mask)
+    assert_allclose(model.fit_predict(operators.forward(X), operators), X, atol=1e-9)
+
+
+@other_doubts
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_frames_that_cannot_see_a_component_are_named(noise):
+    X, mask = nearly_flat(5)
+    operators = FourierOperator(mask)
+    Y = operators.forward(X + np.random.default_rng(0).normal(0, noise, X.shape))
+    with pytest.warns(RecoveryWarning, match="not recovered"):
+        model = AltGDminLPS(3).fit(Y, operators)
+    assert_array_equal(model.unrecovered_frames_, np.flatnonzero(~mask[:, 8, 8]))
+
+
+@pytest.mark.parametrize(("dtype", "spike"), [("f4", 1e9), ("f8", 1e20)])
+def test_one_huge_entry_harms_no_other_frame(dtype, spike):
+    truth = planted("identity", sparsity=0).X
+    frames = truth.astype(dtype)
+    frames[0, 0] = spike
+    with pytest.warns(RecoveryWarning, match="drowns"):
+        found = AltGDminLPS().fit_predict(frames)
+    assert_allclose(found[1:], truth[1:], atol=1e-5)
+
+
+@pytest.mark.parametrize("model", [AltGDminLPS(), LSLinBaseline(max_iter=20)], ids=repr)
+@pytest.mark.parametrize("rows", [0, slice(None)])
+def test_a_fill_value_is_named(model, rows):
+    frames = planted("identity").X.astype(np.float32)
+    frames[rows, 3] = 9.96921e36
+    assert "9.97e+36, drowns" in fit_and_warnings(model, frames)
+
+
+def test_a_whole_frame_of_garbage_is_named():
+    frames = planted("identity").X
+    frames[13] = np.random.default_rng(0).normal(size=100)
+    assert "not recovered: 13 " in fit_and_warnings(AltGDminLPS(), frames)
+
+
+def test_too_few_whole_frames_warn():
+    frames = np.random.default_rng(0).normal(size=(2, 200))
+    assert "2 are too few" in fit_and_warnings(AltGDminLPS(), frames)
+    assert_allclose(AltGDminLPS(2).fit_predict(frames), frames, atol=1e-10)
+
+
+@pytest.mark.parametrize("model", [AltGDminLPS(2, solver="paper"), LSLinBaseline()], ids=repr)
+def test_the_reference_solvers_name_what_is_never_measured(model):
+    model.set_params(max_iter=3)
+    rng = np.random.default_rng(0)
+    A, mask = rng.normal(size=(60, 20, 40)), rng.random((60, 40)) < 0.5
+    A[..., 7] = mask[:, 7] = 0
+    for operators in (DenseOperator(A), FourierOperator(mask), MaskOperator(mask)):
+        Y = operators.forward(rng.normal(size=(60, 40)))
+        assert "1 of the 40 entries" in fit_and_warnings(model, Y, operators)
+
+
+@pytest.mark.parametrize("method", ["predict", "transform"])
+def test_new_frames_that_are_not_recovered_are_named(method):
+    problem = planted("dense")
+    A = problem.operators.project(np.arange(100), np.eye(100)).transpose(0, 2, 1)
+    apply = getattr(AltGDminLPS().fit(problem.Y, A), method)
+    with pytest.warns(RecoveryWarning, match=r"new frames were not recovered: 1, 2\."):
+        apply(problem.Y[:5], A[[0, 2, 1, 3, 4]])
+    with pytest.warns(RecoveryWarning, match=r"new frames were not recovered: 0\."):
+        apply(problem.Y[:1, :2], A[:1, :2])

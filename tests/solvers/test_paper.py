@@ -8,7 +8,8 @@ from lrsccs.datasets import make_problem
 from lrsccs.operators import FourierOperator, MeasurementOperator
 from lrsccs.parallel._threads import ThreadRunner
 from lrsccs.solvers.monitor import Monitor
-from lrsccs.solvers.paper import PaperBlock, energy_rank, energy_window, solve_paper
+from lrsccs.solvers.paper import PaperBlock, solve_paper
+from lrsccs.solvers.paper_spectral import energy_rank, energy_window
 
 
 def solve(Y, operators, dtype=float, n_jobs=1, **changes):
