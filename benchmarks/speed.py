@@ -41,7 +41,7 @@ def show_curves(curves: Curves, levels: list[float], floor: float, unit: str, pa
     table(["method", *(f"{unit} to {e:g}" for e in levels), "last error", "seconds"], rows)
     axes.set(xlabel=f"time, in {unit}", ylabel="relative error")
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.figure.legend(loc="outside lower center", ncols=3, fontsize="small")
     if path:
         axes.figure.savefig(path, dpi=100)
 
