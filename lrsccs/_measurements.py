@@ -61,6 +61,7 @@ class Measurements:
             raise TypeError("Y is a sparse matrix, which is not supported. Pass Y.toarray().")
         if isinstance(Y, np.ndarray) and Y.dtype == object and Y.ndim == 1:
             Y = list(Y)
+        has_mask = any(map(np.ma.is_masked, Y if isinstance(Y, list | tuple) else [Y]))
         Y = [_masked_as_nan(y) for y in Y] if isinstance(Y, list | tuple) else _masked_as_nan(Y)
         if operators is None:
             self.Y, self.operators = _observe(_as_rows(Y))
@@ -79,8 +80,9 @@ class Measurements:
             bad = ~np.isfinite(Y[at])
             if bad.any() and (bad := self.operators[at]._without_padding(bad)).any():
                 k, j = np.argwhere(bad)[0]
+                fault = "masked entries, NaN" if has_mask else "NaN"
                 raise ValueError(
-                    f"Y is masked or holds NaN or infinity, first in frame {at.start + k}, "
+                    f"Y holds {fault} or infinity, first in frame {at.start + k}, "
                     f"measurement {j}. Remove those measurements from Y and from the operators."
                 )
 

@@ -133,6 +133,7 @@ def spoiled(array, value):
         (Y[:, :-1], A, r"must have shape \(60, 30\)"),
         (Y[0], A, "Reshape"),
         (spoiled(Y, np.nan), A, "NaN or infinity, first in frame 30"),
+        (np.ma.masked_invalid(spoiled(Y, np.nan)), A, "masked entries, .* in frame 30"),
         (spoiled(Y, np.inf), A, "NaN or infinity"),
         (Y, spoiled(A, np.nan), "NaN or infinity"),
         (Y, spoiled(A, np.inf), "NaN or infinity"),
