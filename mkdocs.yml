@@ -4,6 +4,7 @@ theme:
 nav:
   - index.md
   - guide.md
+  - tables.md
   - video.md
   - mri.md
   - distributed.md

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._measurements import Measurements
     from .estimators.baseline import LSLinBaseline
+    from .estimators.imputer import AltGDminImputer
     from .estimators.lps import AltGDminLPS
     from .estimators.lr import AltGDminLR
     from .estimators.mri import AltGDminMRI
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AltGDminImputer",
     "AltGDminLPS",
     "AltGDminLR",
     "AltGDminMRI",
@@ -27,6 +29,7 @@ __all__ = [
 
 # Imported on first use: scikit-learn and Numba would make `lrsccs --help` take a second.
 _HOMES = {
+    "AltGDminImputer": ".estimators.imputer",
     "AltGDminLPS": ".estimators.lps",
     "AltGDminLR": ".estimators.lr",
     "AltGDminMRI": ".estimators.mri",

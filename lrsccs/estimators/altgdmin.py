@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-from .._arrays import as_seed, check_count
+from .._arrays import Array, as_seed, check_count
 from .._files import PathLike
 from .._measurements import Measurements
 from ..parallel import DistributedMeasurements
@@ -13,15 +13,17 @@ from ..parallel._distributed import WorkerLost
 from ..parallel._runner import Runner, add_up
 from ..parallel._threads import ThreadRunner
 from ..parallel._workers import WorkerRunner
-from ..solvers.accelerated import Accelerated
 from ..solvers.doubts import with_doubts
+from ..solvers.encode import encode, held_out
 from ..solvers.monitor import Monitor
+from ..solvers.observed.encode import Encoder, ObservedSolution
 from ..solvers.paper import PaperBlock, solve_paper
-from ..solvers.solution import Solution
+from ..solvers.solution import FrameFits, Solution
 from ..solvers.stream import Stream
 from ..solvers.task import Layout, Task
 from .base import FactoredEstimator, all_or_nothing
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, checksum
+from .methods import method_for
 from .validation import (
     check_choice,
     check_model_size,
@@ -44,6 +46,8 @@ class AltGDmin(FactoredEstimator):
     tol: float | None
     forgetting: float | None
     random_state: Any
+    #: The probability model, after a fit of observed entries.
+    _table: Encoder | None = None
 
     @all_or_nothing
     def fit(
@@ -115,21 +119,40 @@ class AltGDmin(FactoredEstimator):
         task = replace(self._task(replace(layout, q=max(layout.q, layout.n))), layout=layout)
         if "_stream" not in vars(self):
             self._stream = Stream(self._as_solution() if is_fitted else None)
-        stream = self._stream
+        stream, method = self._stream, method_for(task)
         return self._fit(
             data,
-            lambda _, monitor: stream.update(data, task, forgetting, self.n_jobs, monitor),
+            lambda _, monitor: stream.update(data, task, method, forgetting, self.n_jobs, monitor),
             None,
         )
 
+    def _store(self, solution: Solution, monitor: Monitor) -> None:
+        super()._store(solution, monitor)
+        self._table = solution.encoder if isinstance(solution, ObservedSolution) else None
+
     def _as_solution(self) -> Solution:
-        return Solution(
-            self.components_,
-            self._gathered(),
-            converged=True,
-            holdout_error=self.holdout_error_,
-            entry_noise=self.entry_noise_,
-        )
+        fitted = self.components_, self._gathered(), True, self.holdout_error_
+        if self._table is None:
+            return Solution(*fitted, entry_noise=self.entry_noise_)
+        return ObservedSolution(*fitted, entry_noise=self.entry_noise_, encoder=self._table)
+
+    def _encoder(self) -> Encoder:
+        return self._table or Encoder.of(self._as_solution())
+
+    def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
+        if data.operators._pointwise:
+            return self._encoder().fits(data, self._sparsity_bound(), self.n_jobs)
+        fits = encode(data, self.components_, self._sparsity_bound(), self.n_jobs)
+        return fits, self._misfits(data, fits)
+
+    def _held_out(self, data: Measurements) -> tuple[float, float]:
+        if data.operators._pointwise:
+            return self._encoder().left_out_errors(data, self._sparsity_bound(), self.n_jobs)
+        return held_out(data, self.components_, self._sparsity_bound(), self.n_jobs)
+
+    def _sparsity_bound(self) -> int | None:
+        """The most sparse entries that a frame may have; None lets the data decide."""
+        raise NotImplementedError
 
     def _task(self, layout: Layout) -> Task:
         check_choice(self.solver, "solver", ("accelerated", "paper"))
@@ -151,8 +174,10 @@ class AltGDmin(FactoredEstimator):
     ) -> Solution:
         task = self._task(Layout.of(data))
         if self.solver == "accelerated":
-            runner = ThreadRunner(data, task.factory, self.n_jobs)
-            return _accelerated(runner, task, monitor, Checkpoint(path, task.layout))
+            runner = ThreadRunner(data, method_for(task).blocks(task), self.n_jobs)
+            return _run(
+                runner, task, monitor, Checkpoint(path, task.layout, lambda: checksum(data))
+            )
         if path is not None:
             raise ValueError('Checkpoints need solver="accelerated". Leave out one or the other.')
         with ThreadRunner(data, partial(PaperBlock, unit=task.layout.unit), self.n_jobs) as runner:
@@ -176,22 +201,26 @@ class AltGDmin(FactoredEstimator):
         if self.solver == "paper":
             raise ValueError('DistributedMeasurements need solver="accelerated".')
         shards = data._locate()
-        layout = add_up(shards.apply(Layout.of, dict.fromkeys(range(len(shards.sizes)), ())))
+        every = dict.fromkeys(range(len(shards.sizes)), ())
+        layout = add_up(shards.apply(Layout.of, every))
         self.__dict__.pop("feature_names_in_", None)
         self.n_features_in_, self.frame_shape_ = layout.n, layout.frame_shape
-        task, checkpoint = self._task(layout), Checkpoint(path, layout)
+        task = self._task(layout)
+        checkpoint = Checkpoint(path, layout, lambda: sum(shards.apply(checksum, every)))
+        blocks = method_for(task).blocks(task)
         for _ in range(_MOST_LOSSES):
             try:
-                return _accelerated(WorkerRunner(shards, task.factory), task, monitor, checkpoint)
+                return _run(WorkerRunner(shards, blocks), task, monitor, checkpoint)
             except WorkerLost:
                 shards = data._locate()
-        return _accelerated(WorkerRunner(shards, task.factory), task, monitor, checkpoint)
+        return _run(WorkerRunner(shards, blocks), task, monitor, checkpoint)
 
 
-def _accelerated(runner: Runner, task: Task, monitor: Monitor, checkpoint: Checkpoint) -> Solution:
+def _run(runner: Runner, task: Task, monitor: Monitor, checkpoint: Checkpoint) -> Solution:
     try:
         with runner:
-            loop = Accelerated(runner, task, monitor, checkpoint.entry_noise)
-            return loop.run(loop.start(checkpoint.basis), lambda: checkpoint.note(loop.frames))
+            solver = method_for(task).solver(runner, task, monitor)
+            solver.resume(checkpoint.state)
+            return solver.run(lambda: checkpoint.note(solver.state))
     finally:
         checkpoint.write()

@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._files import PathLike, atomic
 from ..io._numpy import read_npz
 
-_VERSION = 1
+_VERSION = 2
 
 
 def write_archive(
@@ -30,8 +30,9 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, A
         version = facts.pop("format_version")
     except (KeyError, ValueError, TypeError, AttributeError):
         raise ValueError(f"{path} is not a {kind} that lrsccs wrote. Check the path.") from None
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this lrsccs reads {_VERSION}. Upgrade it."
+            f"{path} has format version {version}, and this lrsccs reads up to {_VERSION}. "
+            "Upgrade it."
         )
     return facts, arrays

@@ -16,12 +16,11 @@ from .._files import PathLike
 from .._measurements import Measurements
 from .._memory import check_memory
 from ..operators._base import frame_index
-from ..solvers.encode import encode, held_out
 from ..solvers.monitor import Interrupted, Monitor
 from ..solvers.solution import FrameFits, Solution
 from .persistence import save_model
 from .validation import as_measurements
-from .verdict import warn_about, warn_about_new_frames
+from .verdict import misfits, warn_about, warn_about_new_frames
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -44,7 +43,7 @@ def all_or_nothing(fit: _Method) -> _Method:
 
 
 class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Frames as x_k = b_k U + s_k. A subclass defines `_solve`, and may override `_encode`."""
+    """Frames as x_k = b_k U + s_k. A subclass defines `_solve`, `_encode` and `_held_out`."""
 
     n_jobs: int | None
     verbose: int
@@ -53,21 +52,13 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         """Check the parameters and fit."""
         raise NotImplementedError
 
-    def _sparsity_bound(self) -> int | None:
-        """The most sparse entries that a new frame may have; None lets the data decide."""
-        return None
-
-    def _encode(self, data: Measurements) -> FrameFits:
-        """Fit new frames on `components_`."""
-        return encode(
-            data, self.components_, self._sparsity_bound(), self.n_jobs, self.entry_noise_
-        )
+    def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
+        """Fit new frames on `components_`. Also gives those that were not recovered."""
+        raise NotImplementedError
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
         """Squared error and energy of measurements predicted from the rest of their frame."""
-        return held_out(
-            data, self.components_, self._sparsity_bound(), self.n_jobs, self.entry_noise_
-        )
+        raise NotImplementedError
 
     @all_or_nothing
     def fit(
@@ -223,6 +214,10 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def score(self, Y: Any, operators: Any = None) -> float:
         """How well the subspace predicts a fifth of each frame's measurements from the rest.
 
+        Where `AltGDminLPS` or `AltGDminLR` see the entries themselves, each one that is no outlier
+        is predicted in turn. A table's columns are then centred and scaled alike, so that the
+        score is an R².
+
         Parameters
         ----------
         Y : array-like of shape (q_new, m), or Measurements
@@ -297,11 +292,13 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         return data
 
     def _new_frames(self, Y: Any, operators: Any) -> FrameFits:
-        data = self._read(Y, operators)
-        fits = self._encode(data)
-        usual = max(self.holdout_error_ or 0.0, *self.history_["residual"][-1:], 0.0)
-        warn_about_new_frames(data, fits, usual)
+        fits, lost = self._encode(self._read(Y, operators))
+        warn_about_new_frames(lost)
         return fits
+
+    def _misfits(self, data: Measurements, fits: FrameFits) -> Array:
+        usual = max(self.holdout_error_ or 0.0, *self.history_["residual"][-1:], 0.0)
+        return misfits(data, fits, usual)
 
     def _fit(self, data: Any, solve: Callable[..., Solution], callback: Any) -> Self:
         def observe(solution: Solution) -> None:

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._arrays import as_seed, check_count, complex_type, squared_norms
+from .._arrays import Array, as_seed, check_count, complex_type, squared_norms
 from .._measurements import Measurements
 from .._memory import check_memory
 from ..parallel._threads import Threads
@@ -126,10 +126,11 @@ class LSLinBaseline(FactoredEstimator):
             found = minimize(term, maps, penalties, self._boost(), norm, settings, monitor.record)
         return with_doubts(found, data, layout)
 
-    def _encode(self, data: Measurements) -> FrameFits:
+    def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
         with Threads(self.n_jobs) as threads:
             # Solved far more closely than the fit, or a frame's result would depend on its batch.
-            return self._fit_frames(self._new_term(data, threads), self.tol * 1e-6)
+            fits = self._fit_frames(self._new_term(data, threads), self.tol * 1e-6)
+        return fits, self._misfits(data, fits)
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
         with Threads(self.n_jobs) as threads:

@@ -1,13 +1,15 @@
 """What lets a fit go on after it was cut short."""
 
 import os
+from collections.abc import Callable
 from time import monotonic
+from zlib import crc32
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, runs
 from .._files import PathLike, check_output
-from ..solvers.frames import Frames
+from .._measurements import Measurements
 from ..solvers.task import Layout
 from .archive import read_archive, write_archive
 
@@ -15,40 +17,49 @@ from .archive import read_archive, write_archive
 _INTERVAL = 5.0
 
 
-class Checkpoint:
-    """The latest basis, in memory and, given a path, on disk. The frames can refit the rest."""
+def checksum(data: Measurements) -> int:
+    """The sum of the frames' CRC-32s, which does not depend on how they are shared out."""
+    total = 0
+    for at in runs(len(data), 2**20 // data.shape[1]):
+        part = data[at]
+        rows = zip(part._rows(), part.operators.counts, strict=True)
+        total += sum(crc32(row[:count].tobytes()) for row, count in rows)
+    return total
 
-    def __init__(self, path: PathLike | None, layout: Layout) -> None:
-        self._path, self._transform = path, layout.transform
-        self._problem = [layout.q, layout.n, layout.dtype.name, layout.peak]
-        self._written = -np.inf
-        self._latest: Array | None = None
-        self._stored: Array | None = None
-        self.entry_noise: Array | None = None
-        if path is not None and os.path.lexists(check_output(path, overwrite=True)):
-            facts, arrays = read_archive(path, "checkpoint")
-            self._stored, self.entry_noise = arrays.get("basis"), arrays.get("entry_noise")
-            fits = self._stored is not None and self._stored.shape[1:] == (layout.n,)
-            if facts.get("problem") != self._problem or not fits:
+
+class Checkpoint:
+    """What the frames share, in memory and, given a path, on disk. They can refit the rest."""
+
+    def __init__(self, path: PathLike | None, layout: Layout, digest: Callable[[], int]) -> None:
+        self._path, self._written = path, -np.inf
+        self._stored: dict[str, Array] = {}
+        self._latest: Callable[[], dict[str, Array]] | None = None
+        if path is None:
+            return
+        problem = [layout.q, layout.n, layout.dtype.name, layout.peak]
+        self._facts = {"problem": problem, "checksum": digest()}
+        if os.path.lexists(check_output(path, overwrite=True)):
+            facts, self._stored = read_archive(path, "checkpoint")
+            facts.setdefault("checksum", self._facts["checksum"])  # version 1 has none
+            rows = self._stored.get("basis", self._stored.get("loadings", np.zeros(0)))
+            if facts != self._facts or rows.shape[1:] != (layout.n,):
                 raise ValueError(
                     f"The checkpoint {path} belongs to other measurements. Choose another path, "
                     "or delete it to start afresh."
                 )
 
     @property
-    def basis(self) -> Array | None:
-        """Rows that span the frames' low-rank part, if any are known."""
-        return self._stored if self._latest is None else self._transform.adjoint(self._latest)
+    def state(self) -> dict[str, Array]:
+        """What the solver last noted; empty if it must start afresh."""
+        return self._stored if self._latest is None else self._latest()
 
-    def note(self, frames: Frames) -> None:
+    def note(self, state: Callable[[], dict[str, Array]]) -> None:
         """Follow a fit, and write now and then."""
-        self._latest, self.entry_noise = frames.basis, frames.entry_noise
+        self._latest = state
         if monotonic() > self._written + _INTERVAL:
             self.write()
 
     def write(self) -> None:
         if self._path is not None and self._latest is not None:
-            found = {"basis": self.basis, "entry_noise": self.entry_noise}
-            arrays = {name: array for name, array in found.items() if array is not None}
-            write_archive(self._path, "checkpoint", {"problem": self._problem}, arrays, True)
+            write_archive(self._path, "checkpoint", self._facts, self.state, True)
             self._written = monotonic()

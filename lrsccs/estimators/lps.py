@@ -15,7 +15,8 @@ class AltGDminLPS(AltGDmin):
         r. By default it is chosen from the data.
     energy_threshold : float, optional
         If set, and `rank` is not, r is the fewest singular values of the first estimate that
-        hold this share of its energy. The paper uses 0.65.
+        hold this share of its energy. The paper uses 0.65. For entries that are observed
+        directly, it is a share of the variance that the standardised columns have in common.
     sparsity : int or float, optional
         An upper bound on the sparse entries of a frame: their number, or their share of n. By
         default each frame keeps those that stand out of its residual.

@@ -127,8 +127,9 @@ class AltGDminMRI(FactoredEstimator):
         super()._store(solution, monitor)
         self.threshold_ = cast(MRISolution, solution).threshold
 
-    def _encode(self, data: Measurements) -> FrameFits:
-        return encode(data, self._prior(), self.n_jobs)
+    def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
+        fits = encode(data, self._prior(), self.n_jobs)
+        return fits, self._misfits(data, fits)
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
         return held_out(data, self._prior(), self.n_jobs)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .._arrays import Array
 from .._files import PathLike
+from ..solvers.observed.encode import Encoder
 from ..solvers.solution import FrameFits
 from .archive import read_archive, write_archive
 
@@ -25,6 +26,8 @@ def save_model(model: Any, path: PathLike, overwrite: bool) -> None:
     arrays = {f"history.{name}": column for name, column in model.history_.items()}
     arrays |= {"frames.coefficients": model.coefficients_, "frames.residuals": model.residuals_}
     arrays |= {f"frames.{part}": getattr(outliers, part) for part in ("data", "indices", "indptr")}
+    if (table := getattr(model, "_table", None)) is not None:
+        arrays |= {f"table.{name}": array for name, array in table.arrays().items()}
     for name, value in vars(model).items():
         if name.endswith("_") and name != "history_":
             is_array = isinstance(value, np.ndarray)
@@ -65,8 +68,9 @@ def _rebuild(facts: dict[str, Any], arrays: dict[str, Array]) -> Any:
             model.feature_names_in_ = np.array(value, dtype=object)
         elif name.endswith("_") and not name.startswith("_"):
             setattr(model, name, tuple(value) if isinstance(value, list) else value)
-    history = [name for name in arrays if name.startswith("history.")]
-    model.history_ = {name.removeprefix("history."): arrays[name] for name in history}
+    model.history_ = _group(arrays, "history.")
+    if table := _group(arrays, "table."):
+        model._table = Encoder.from_arrays(table, model.components_)
 
     B, (r, n) = arrays["frames.coefficients"], model.components_.shape
     parts = tuple(arrays[f"frames.{part}"] for part in ("data", "indices", "indptr"))
@@ -76,3 +80,7 @@ def _rebuild(facts: dict[str, Any], arrays: dict[str, Array]) -> Any:
         raise ValueError("the shapes do not match")
     model._fits = FrameFits(B, outliers, arrays["frames.residuals"])
     return model
+
+
+def _group(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -38,8 +38,8 @@ def warn_about(solution: Solution, n_iter: int) -> None:
         warnings.warn(message, RecoveryWarning, stacklevel=5)
 
 
-def warn_about_new_frames(data: Measurements, fits: FrameFits, usual: float) -> None:
-    """Name the frames that the subspace fits far worse than the `usual` relative error."""
+def misfits(data: Measurements, fits: FrameFits, usual: float) -> Array:
+    """The new frames that the subspace fits far worse than the `usual` relative error."""
     parts = (data[at] for at in runs(len(data), 2**20 // data.shape[1]))
     sizes = np.concatenate([np.abs(part._rows()).max(axis=1) for part in parts])
     # A faint frame has a large relative residual from noise alone.
@@ -48,7 +48,11 @@ def warn_about_new_frames(data: Measurements, fits: FrameFits, usual: float) -> 
     doubled = data.operators.real and data._measurement_type().kind == "c"
     equations = data.operators.counts * (1 + doubled)
     too_few = (equations <= fits.coefficients.shape[1]) & (equations < data.operators.shape[2])
-    if len(lost := np.flatnonzero(misfit | too_few)):
+    return np.flatnonzero(misfit | too_few)
+
+
+def warn_about_new_frames(lost: Array) -> None:
+    if len(lost):
         warnings.warn(
             f"These new frames were not recovered: {name_frames(lost)}. They have too few "
             "measurements, the operators are not those that took them, or they are unlike the "

@@ -234,6 +234,19 @@ class MeasurementOperator:
         """Add the diagonal of Σ_k w_k A_kᴴ A_k to `total`; False if it is not cheap to find."""
         return False
 
+    def _seen(self) -> Array:
+        """Of operators that are `_pointwise`: which entries each frame observes, as (q, n)."""
+        raise NotImplementedError
+
+    def _scatter(self, Y: Array) -> tuple[Array, Array]:
+        """Of the same: the frames with zeros where they were not observed, and `_seen`."""
+        seen = self._seen()
+        if (self.counts == self.shape[2]).all():
+            return Y, seen
+        X = np.zeros(seen.shape, Y.dtype)
+        X[seen] = Y[np.arange(Y.shape[1]) < self.counts[:, None]]
+        return X, seen
+
     def _adjoint_into(self, Y: Array, out: Array) -> None:
         out[:] = self._adjoint(Y)
 

@@ -92,10 +92,15 @@ class MaskOperator(Masked):
         super().__init__(mask)
 
     def _forward(self, X: Array) -> Array:
-        return self._pack(X[:, None])
+        Y = np.zeros(self.shape[:2], X.dtype)
+        Y[np.arange(Y.shape[1]) < self.counts[:, None]] = X[self._seen()]
+        return Y
 
     def _adjoint(self, Y: Array) -> Array:
-        return self._unpack(Y)[:, 0]
+        return self._scatter(Y)[0].copy()
+
+    def _seen(self) -> Array:
+        return self.mask.reshape(len(self), self.shape[2])
 
 
 class IdentityOperator(MeasurementOperator):
@@ -125,6 +130,9 @@ class IdentityOperator(MeasurementOperator):
 
     def _adjoint(self, Y: Array) -> Array:
         return Y.copy()
+
+    def _seen(self) -> Array:
+        return np.ones(self.shape[::2], bool)
 
     def _take(self, frames: slice | Array) -> "IdentityOperator":
         q = len(range(len(self))[frames] if isinstance(frames, slice) else frames)

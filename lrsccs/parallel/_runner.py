@@ -4,12 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from functools import reduce
 from operator import add
-from typing import Any, Protocol, Self
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar
 
 from .._measurements import Measurements
 
 #: Makes a block from its frames' measurements and the index of its first frame.
 BlockFactory = Callable[[Measurements, int], Any]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+#: A method of the blocks' class, such as ``Block.visit``. A subclass's override is what runs.
+Method = Callable[Concatenate[Any, P], R]
 
 
 class Remote(Protocol):
@@ -30,15 +35,15 @@ class Runner(Protocol):
 
     def __exit__(self, *exception: object) -> None: ...
 
-    def each(self, method: str, *args: Any) -> list[Any]:
+    def each(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
         """What each block returns, in the order of the frames."""
         ...
 
-    def total(self, method: str, *args: Any) -> Any:
+    def total(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
         """The sum of what the blocks return."""
         ...
 
-    def keep(self, method: str, *args: Any) -> list[Any] | Remote:
+    def keep(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R] | Remote:
         """As `each`, but results on other machines stay there."""
         ...
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from itertools import pairwise
 from math import isfinite
 from numbers import Real
+from operator import methodcaller
 from queue import Empty, SimpleQueue
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from joblib.parallel import ThreadingBackend, get_active_backend
 
 from .._measurements import Measurements
 from ._blas import serial_blas
-from ._runner import BlockFactory, add_up
+from ._runner import BlockFactory, Method, P, R, add_up
 
 
 class Threads:
@@ -126,10 +127,10 @@ class ThreadRunner:
     def __exit__(self, *exception: object) -> None:
         self._threads.__exit__()
 
-    def each(self, method: str, *args: Any) -> list[Any]:
-        return self._threads.map(lambda block: getattr(block, method)(*args), self.blocks)
+    def each(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
+        return self._threads.map(methodcaller(method.__name__, *args, **kwargs), self.blocks)
 
-    def total(self, method: str, *args: Any) -> Any:
-        return add_up(self.each(method, *args))
+    def total(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return add_up(self.each(method, *args, **kwargs))
 
     keep = each

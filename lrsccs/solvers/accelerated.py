@@ -6,7 +6,6 @@ import numpy as np
 
 from .._arrays import Array
 from ..parallel._runner import Runner
-from .entry_noise import noise_from_sizes
 from .frames import Frames
 from .messages import Sums
 from .monitor import Monitor
@@ -23,29 +22,32 @@ HOLD_OUT = 41
 class Accelerated:
     """Alternates between a visit to all frames and a step of the basis."""
 
-    def __init__(
-        self, runner: Runner, task: Task, monitor: Monitor, entry_noise: Array | None = None
-    ) -> None:
+    def __init__(self, runner: Runner, task: Task, monitor: Monitor) -> None:
         self.task, self.monitor = task, monitor
-        self.frames = Frames(runner, task, entry_noise)
+        self.frames = Frames(runner, task)
         self.ranks = RankSearch(self.frames, task)
         self.report = Report(self.frames)
         self.steps = QuasiNewton() if task.few else ConjugateGradient(runner)
-        # With very few frames, an entry could be held out of them all.
-        self.stride, self.effort = HOLD_OUT * (task.layout.q > 3 or not task.layout.pointwise), 0
-        self.lowest = self.held_level = self.residual = np.inf
+        self.stride, self.effort = HOLD_OUT, 0
+        self.lowest = self.held_level = np.inf
         self.setbacks, self.last_ratio, self.relieved_at = 0, 1.0, np.inf
         self.searched = False  # the hardest search has been tried since the last real gain
+        self._known: Array | None = None
 
-    def start(self, known: Array | None = None) -> Array:
+    def resume(self, state: dict[str, Array]) -> None:
+        """Start from what `state` gave for the same frames."""
+        self._known = state.get("basis")
+
+    def state(self) -> dict[str, Array]:
+        return {"basis": self.task.layout.transform.adjoint(self.frames.basis)}
+
+    def _start(self, known: Array | None = None) -> Array:
         """The first basis: from the data, or a `known` one, for which the frames catch up."""
         frames = self.frames
         if known is not None and len(known):
             basis = frames.rebase(self.task.layout.transform.forward(known[: self.task.rank]))
             frames.settle(basis, self.stride)
             return basis
-        if self.task.layout.pointwise and len(self.task.layout.frame_shape) == 1:
-            frames.entry_noise = noise_from_sizes(frames.runner, self.task.layout)
         if self.task.thresholds:
             # Thresholding would take up a bright background, so a strong low-rank part goes first.
             basis = self.ranks.start(
@@ -57,9 +59,8 @@ class Accelerated:
         sums = frames.visit(frames.basis, 1, self.stride)
         return frames.rebase(self.ranks.start(frames.basis, sums))
 
-    def run(self, basis: Array, after_visit: Callable[[], None] = lambda: None) -> Solution:
-        """Iterate from `basis`."""
-        frames = self.frames
+    def run(self, after_visit: Callable[[], None] = lambda: None) -> Solution:
+        frames, basis = self.frames, self._start(self._known)
         for left in reversed(range(self.task.max_iter)):
             sums = frames.visit(basis, self.effort, self.stride)
             self.report.note(sums, self.stride)
@@ -112,7 +113,7 @@ class Accelerated:
 
     def _forget(self) -> None:
         """The problem has changed, so earlier steps and residuals say nothing about it."""
-        self.lowest = self.held_level = self.residual = np.inf
+        self.lowest = self.held_level = np.inf
         self.steps.reset()
 
     def _ratio(self, sums: Sums) -> float:
@@ -122,12 +123,9 @@ class Accelerated:
             # Thresholding can go on lowering the residual of a recording by fitting its noise.
             ratio = max(ratio, min(sums.held_level / self.held_level, 1.0) if ratio > 0.8 else 0)
             self.held_level = sums.held_level
-        if self.task.layout.pointwise:  # the level is a median, which a few slow entries escape
-            ratio = min(ratio, (sums.residual / self.residual) ** 0.25 if self.residual else 1.0)
-        self.lowest, self.residual = min(self.lowest, sums.level), min(self.residual, sums.residual)
-        # After an overshoot, or while stuck entries are freed, the next steps mend matters.
-        is_setback = ratio > 1.05 or (self.frames.unsettled and ratio > 0.5)
-        self.setbacks = self.setbacks + 1 if is_setback else 0
+        self.lowest = min(self.lowest, sums.level)
+        # After an overshoot, the next steps mend matters.
+        self.setbacks = self.setbacks + 1 if ratio > 1.05 else 0
         return 0.0 if 0 < self.setbacks < 4 else ratio
 
     def _least_gain(self, r: int) -> float:

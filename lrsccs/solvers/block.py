@@ -10,8 +10,8 @@ from .._measurements import Measurements
 from ..parallel._runner import add_up
 from .blind import Sight
 from .chunk import Chunk
-from .crowded import Regression, regress
 from .messages import Plan, Setup, Sums, Survey
+from .regression import Regression, regress
 from .solution import FrameFits, relative
 
 _BUFFER_BYTES = 2**25 + 2**22
@@ -20,7 +20,7 @@ Entries = tuple[Array, Array, Array]
 
 
 class Block:
-    """What the three kinds of block share. A basis is handed over transformed, as `_factor` says.
+    """What both kinds of block share. A basis is handed over transformed, as `_factor` says.
 
     Frames are visited a chunk at a time, few enough to stay in the cache. A subclass defines
     `_visit`, `_back_projection` and `_entries` for one chunk.
@@ -116,12 +116,6 @@ class Block:
         """The sum of the whitened, back-projected residuals, capped at `level`."""
         parts = [np.sqrt(scale).astype(self.real) @ E for _, E, scale in self._capped(level)]
         return add_up(parts) * self.whitening
-
-    def persistence(self, vectors: Array, level: float) -> Array:
-        """For c = E vᴴ, with `probe`'s E: Σ c_k c*_(k+1), Σ |c_k|², and the first and last c."""
-        whitened = (vectors * self.whitening).conj().T
-        c = np.concatenate([E @ whitened * np.sqrt(s)[:, None] for _, E, s in self._capped(level)])
-        return np.array([np.vecdot(c[1:].T, c[:-1].T), np.vecdot(c.T, c.T), c[0], c[-1]])
 
     def probe(self, vectors: Array, level: float) -> Array:
         """``vectors @ Eᴴ @ E``; E is the whitened back-projected residuals, capped at `level`."""

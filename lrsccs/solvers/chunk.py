@@ -7,6 +7,14 @@ from .._measurements import Measurements
 from ..operators import MeasurementOperator
 
 
+def row_hashes(indices: Array, seed: int) -> Array:
+    """Random integers below 2³¹ that do not depend on how the frames are shared out."""
+    mixed = indices.astype(np.uint64) + np.uint64(seed % 2**32 << 32)
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(factor)
+    return (mixed >> np.uint64(33)).astype(np.int64)
+
+
 class Chunk:
     """Measurements that are real exactly when the frames are, and which of them are held out.
 
@@ -17,11 +25,7 @@ class Chunk:
         self.data, self._unit = data, unit
         self.keeps = not is_mapped(data.Y)
         self._loaded: tuple[Array, MeasurementOperator] | None = None
-        # A hash of the frame's index, so that it does not matter how frames are shared out.
-        mixed = np.arange(first, first + len(data), dtype=np.uint64) + np.uint64(seed % 2**32 << 32)
-        for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(factor)
-        self._phases = (mixed >> np.uint64(33)).astype(np.int64)
+        self._phases = row_hashes(np.arange(first, first + len(data)), seed)
 
     def __len__(self) -> int:
         return len(self.data)

@@ -4,39 +4,18 @@ The sparse parts then make up for the basis, the residual is zero, and no gradie
 robust regression of those entries on the b_k moves the common part to where it belongs.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._arrays import Array
 from ..parallel._runner import Runner
+from .block import Block
 
 _ROUNDS = 8
 
 
-@dataclass
-class Regression:
-    """For each entry, sums over frames of a weighted least-squares problem."""
-
-    gram: Array  # (entries, r, r)
-    along: Array  # (entries, r)
-    log_misfit: Array  # (entries,)
-
-
-def regress(B: Array, columns: Array, shift: Array, scale: Array, floor: float) -> Regression:
-    """A block's share of one round. `columns` holds its frames' sparse values at the entries."""
-    B = B.astype(np.result_type(B, float))
-    misfit = columns - B @ shift
-    squares = np.abs(misfit) ** 2 + floor
-    weights, r = 1 / (1 + squares / scale), B.shape[1]
-    gram = weights.T @ (B.conj()[:, :, None] * B[:, None]).reshape(len(B), r * r)
-    along = (weights * misfit).T @ B.conj()
-    return Regression(gram.reshape(-1, r, r), along, np.log(squares).sum(axis=0))
-
-
 def crowded_entries(runner: Runner, q: int, r: int) -> Array:
     """The most crowded entries, few enough that their Gram matrices are no larger than a basis."""
-    counts = runner.total("entry_counts")
+    counts = runner.total(Block.entry_counts)
     entries = np.flatnonzero(counts > max(0.4 * q, r + 2))
     return np.sort(entries[np.argsort(-counts[entries], kind="stable")[: len(counts) // r]])
 
@@ -45,7 +24,7 @@ def common_part(runner: Runner, entries: Array, q: int, r: int, floor: float) ->
     """What to add to the basis at `entries`; zero where the frames would be no sparser for it."""
     shift, scale = np.zeros((r, len(entries))), np.full(len(entries), np.inf)
     for turn in range(_ROUNDS + 1):
-        sums: Regression = runner.total("regress", entries, shift, scale, floor)
+        sums = runner.total(Block.regress, entries, shift, scale, floor)
         # Outliers hardly move a geometric mean, so the weights narrow fast.
         scale = np.exp(sums.log_misfit / q)
         if not turn:

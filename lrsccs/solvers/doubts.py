@@ -108,14 +108,3 @@ def about_few_whole_frames(layout: Layout, residual: float) -> list[str]:
         f"The fit leaves {residual:.0%} of the frames unexplained, and {layout.q} are too few to "
         "tell whether that is noise. Use more frames, or set rank."
     ]
-
-
-def about_uneven_fit(layout: Layout, loss: float, level: float) -> list[str]:
-    """`level` is a median, so a far larger mean comes from a few entries."""
-    if loss <= 100 * level * layout.measurements:
-        return []
-    return [
-        "A few entries fit far worse than the rest. Unless they are that much noisier, they are "
-        f"outliers in too many of the {layout.q} frames, and their low-rank part is wrong. Use "
-        "more frames."
-    ]

@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import Array
 from .._measurements import Measurements
 from ..parallel._threads import ThreadRunner
+from .block import Block
 from .frames import Frames
 from .messages import Sums
 from .solution import FrameFits
@@ -14,26 +15,16 @@ from .task import Layout, Task
 _STRIDE = 5
 
 
-def encode(
-    data: Measurements,
-    basis: Array,
-    bound: int | None,
-    n_jobs: int | None,
-    entry_noise: Array | None = None,
-) -> FrameFits:
+def encode(data: Measurements, basis: Array, bound: int | None, n_jobs: int | None) -> FrameFits:
     """The b_k and s_k of each frame."""
-    return settle(data, basis, bound, n_jobs, entry_noise)[0]
+    return settle(data, basis, bound, n_jobs)[0]
 
 
 def held_out(
-    data: Measurements,
-    basis: Array,
-    bound: int | None,
-    n_jobs: int | None,
-    entry_noise: Array | None = None,
+    data: Measurements, basis: Array, bound: int | None, n_jobs: int | None
 ) -> tuple[float, float]:
     """Squared error and energy of measurements that are predicted from the rest of their frame."""
-    sums = settle(data, basis, bound, n_jobs, entry_noise, _STRIDE)[1]
+    sums = settle(data, basis, bound, n_jobs, _STRIDE)[1]
     return float(sums.held_error), float(sums.held_energy)
 
 
@@ -42,7 +33,6 @@ def settle(
     basis: Array,
     bound: int | None,
     n_jobs: int | None,
-    entry_noise: Array | None,
     stride: int = 0,
 ) -> tuple[FrameFits, Sums, Frames]:
     """Fit the frames on `basis`. Also returns the sums of the last visit, and its state."""
@@ -55,11 +45,9 @@ def settle(
         data = Measurements(data.Y * np.complex64(1), data.operators)
     layout = Layout.of(data)
     task = Task(layout, bound, len(basis))
-    if entry_noise is not None:
-        entry_noise = entry_noise.astype(np.finfo(layout.dtype).dtype) if layout.pointwise else None
     with ThreadRunner(data, task.factory, n_jobs) as runner:
-        frames = Frames(runner, task, entry_noise)
+        frames = Frames(runner, task)
         rows = layout.transform.forward(np.array(basis, layout.dtype, order="C"))
         sums = frames.settle(rows, stride, learn=False)
-        fits = FrameFits.join(runner.each("fits", np.eye(len(basis), dtype=layout.dtype)))
+        fits = FrameFits.join(runner.each(Block.fits, np.eye(len(basis), dtype=layout.dtype)))
     return fits, sums, frames

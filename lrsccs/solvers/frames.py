@@ -4,30 +4,24 @@ import numpy as np
 
 from .._arrays import Array, real_type
 from ..parallel._runner import Runner
+from .block import Block
 from .crowded import common_part, crowded_entries
-from .entry_noise import revise_noise
 from .messages import Plan, Sums, Survey
 from .spectrum import inverse_gram, orthonormal
 from .task import Task
-
-#: With fewer, an entry can be an outlier in a third of the frames by chance.
-FEW_FRAMES = 64
 
 
 class Frames:
     """Nothing here grows with the number of frames."""
 
-    def __init__(self, runner: Runner, task: Task, entry_noise: Array | None = None) -> None:
+    def __init__(self, runner: Runner, task: Task) -> None:
         self.runner, self.task = runner, task
-        self.survey: Survey = runner.total("survey")
+        self.survey: Survey = runner.total(Block.survey)
         layout = task.layout
         self.real = real_type(layout.dtype)
         size = layout.transform.forward(np.zeros((1, layout.n), layout.dtype)).shape[1]
         self.basis = np.zeros((0, size), layout.dtype)
         self.level, self.cap, self.passing = np.inf, np.inf, 0.0
-        self.entry_noise = entry_noise
-        #: Whether some entry is still taken for an outlier in nearly every frame.
-        self.unsettled = False
         self.inverse_diagonal = np.zeros(size, self.real)
         #: How often, or how strongly, each entry is measured; empty until the first visit.
         self.observed: Array = np.zeros(0)
@@ -41,15 +35,10 @@ class Frames:
     def visit(self, basis: Array, effort: int = 0, stride: int = 0, learn: bool = True) -> Sums:
         """Let every frame improve its b_k and s_k."""
         self.basis = basis
-        # In a busy lane, narrow weights find the road rather than the mean of the traffic, and of
-        # few frames many can be outliers by chance. They would hold back a fit that falls fast.
-        is_steady = self.passing < 0.1 * self.level and self.entry_noise is not None
-        are_narrow = is_steady and (self.task.layout.q < FEW_FRAMES or self.is_picture())
-        narrowing = 4.0 if are_narrow else 1.0
         leverage = self._leverage() if self.task.few and stride and learn else None
         levels = self.level, self.cap, self.passing
-        plan = Plan(*levels, effort, stride, self.entry_noise, narrowing, leverage)
-        sums: Sums = self.runner.total("visit", basis, plan)
+        plan = Plan(*levels, effort, stride, leverage)
+        sums: Sums = self.runner.total(Block.visit, basis, plan)
         finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()
         if not (finite and np.isfinite(sums.residual) and np.isfinite(sums.descent).all()):
             raise ValueError(
@@ -66,12 +55,6 @@ class Frames:
         self.cap = 4 * sums.level**0.75 * start**0.25
         if sums.diagonal is not None:
             self._learn_diagonal(sums.diagonal)
-        if not len(self.observed):
-            self.observed = self.runner.total("observed")
-        if sums.entry_spread is not None and learn and len(basis):
-            self.entry_noise, self.unsettled = revise_noise(
-                self.entry_noise, sums.entry_spread, self.observed, self.task.layout
-            )
         return sums
 
     def settle(self, basis: Array, stride: int = 0, learn: bool = True) -> Sums:
@@ -91,7 +74,7 @@ class Frames:
         """Move to orthonormal rows with the span of `rows`, keeping the frames where they are."""
         basis = orthonormal(rows)[0]
         change = self.basis @ basis.conj().T
-        self.runner.each("rebase", change)
+        self.runner.each(Block.rebase, change)
         is_known = len(self._gram) == len(change) == len(basis)
         self._gram = change.conj().T @ self._gram @ change if is_known else np.zeros((0, 0))
         self.basis = basis
@@ -100,7 +83,7 @@ class Frames:
     def relieve_crowding(self, sums: Sums, least: float) -> Array | None:
         """A basis that takes over what most s_k share, if that is `least` of their entries."""
         layout, r = self.task.layout, len(self.basis)
-        if layout.pointwise or not r or not sums.entries:
+        if not r or not sums.entries:
             return None
         entries = crowded_entries(self.runner, layout.q, r)
         if len(entries) * layout.q <= least * sums.entries:
@@ -110,14 +93,14 @@ class Frames:
         freed = shift.any(axis=0)
         if np.count_nonzero(freed) * layout.q <= least * sums.entries:
             return None
-        self.runner.each("take_out", entries[freed], shift[:, freed])
+        self.runner.each(Block.take_out, entries[freed], shift[:, freed])
         rows = np.zeros((r, layout.n), layout.dtype)
         rows[:, entries] = shift
         self.basis = self.basis + layout.transform.forward(rows)
         return self.basis
 
     def is_exact(self, sums: Sums) -> bool:
-        return sums.residual <= self._negligible and not self.unsettled
+        return sums.residual <= self._negligible
 
     def predicts_exactly(self, sums: Sums) -> bool:
         return sums.held_error <= 100 * self._negligible
@@ -134,9 +117,7 @@ class Frames:
         """Tell the blocks how to whiten their back-projected residuals."""
         if self._whitening is None or not self._fresh:
             self._whitening = np.sqrt(self.inverse_diagonal)
-            if self.entry_noise is not None:
-                self._whitening /= self.entry_noise
-            self.runner.each("calibrate", self._whitening)
+            self.runner.each(Block.calibrate, self._whitening)
             self._fresh = True
         return self._whitening
 
@@ -144,7 +125,7 @@ class Frames:
         """Directions in the frames, from directions in the whitened residuals."""
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(self.real).tiny)
         scale = np.sqrt(self.inverse_diagonal / (self.inverse_diagonal.max() or 1))
-        return rows * (scale if self.entry_noise is None else scale * self.entry_noise)
+        return rows * scale
 
     def _leverage(self) -> Array | None:
         """Frames with an even say converge faster, but fit noise worse: it is not for the end."""
@@ -159,6 +140,6 @@ class Frames:
         )
         self.inverse_diagonal = self.inverse_diagonal.astype(self.real)
         self._fresh = False
-        if not self.task.layout.pointwise and not len(self.observed):
+        if not len(self.observed):
             self.observed = diagonal
             self.calibrate()

@@ -29,8 +29,6 @@ class Plan:
     passing: float = 0.0  # the part of `level` that is the basis's error, and about to go
     effort: int = 0  # -1 may leave s_k alone, 0 is routine, 1 looks harder, 2 as hard as it can
     stride: int = 0  # every stride-th measurement is held out; 0 for none
-    entry_noise: Array | None = None  # how much noisier than its frame each entry is
-    narrowing: float = 1.0  # noisy entries are weighted as if they were this much less so
     leverage: Array | None = None  # (Bᴴ B)⁻¹ q / r, to even out the frames' say in the basis
 
 
@@ -54,7 +52,6 @@ class Sums:
     log_held: float = 0.0  # Σ log(squared error per held-out measurement), over frames with some
     holding: int = 0  # those frames
     diagonal: Array | None = None  # of Σ w_k A_kᴴ A_k, unless it is as before
-    entry_spread: Array | None = None  # Σ of clipped residuals, in units of their noise
 
     @property
     def level(self) -> float:

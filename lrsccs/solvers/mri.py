@@ -64,9 +64,9 @@ def solve_mri(
     factory = partial(MRIBlock, grid=grid, unit=unit, holdout=_HOLDOUT, seed=seed)
     empty, count = data.operators.counts == 0, data.operators.counts.sum()
     with ThreadRunner(data, factory, n_jobs) as blocks:
-        back, back_energy, energy = blocks.total("back_project")
+        back, back_energy, energy = blocks.total(MRIBlock.back_project)
         mean = _mean_image(blocks, back)
-        size = float(np.sqrt(max(squared_norms(mean), back_energy / q) / n)) or 1.0
+        size = float(np.sqrt(max(float(squared_norms(mean)), back_energy / q) / n)) or 1.0
         schedule = _Schedule(size, _NOISE_MULTIPLE * smoothing)
         B, U = np.ones((q, 1), mean.dtype), mean[None]
         B_old, U_old = B, U
@@ -76,7 +76,7 @@ def solve_mri(
             coefficients, basis = _orthonormal(
                 _fill_gaps(B, empty), U * blocks.blocks[0].data.support
             )
-            parts = blocks.each("fits", coefficients, basis, NEGLIGIBLE * schedule.threshold)
+            parts = blocks.each(MRIBlock.fits, coefficients, basis, NEGLIGIBLE * schedule.threshold)
             return MRISolution(
                 basis,
                 FrameFits.join(parts),
@@ -90,13 +90,13 @@ def solve_mri(
         for iteration in range(max_iter):
             push = momentum(iteration)
             ahead = np.hstack([(1 + push) * B, -push * B_old]), np.vstack([U, U_old])
-            residuals, errors, weights = zip(*blocks.each("descend", *ahead), strict=True)
+            residuals, errors, weights = zip(*blocks.each(MRIBlock.descend, *ahead), strict=True)
             held = np.concatenate(errors)
             if schedule.cooling and len(held) and energy:
                 holdout_error = float(np.sqrt(held.mean() * count / energy))
             schedule.advance(held * np.concatenate(weights))
             if not schedule.cooling:
-                blocks.each("use_all")
+                blocks.each(MRIBlock.use_all)
 
             B_old, U_old, variance = B, U, schedule.threshold**2
             # Images join one by one, so that what moves fast is in the remainder before they can
@@ -104,12 +104,12 @@ def solve_mri(
             extra = min(rank, 2 + iteration * max(rank - 2, 0) // _GROWTH) - len(U)
             guess = np.vstack([U, rng.standard_normal((extra, n), np.float32)])
             for _ in range(2 if extra else 1):
-                B = _time_courses(np.vstack(blocks.each("correlate", guess.conj())))
-                U = guess = blocks.total("combine", B)
+                B = _time_courses(np.vstack(blocks.each(MRIBlock.correlate, guess.conj())))
+                U = guess = blocks.total(MRIBlock.combine, B)
             tiles = grid.tiles(rng)
             for edges in (True, False):
-                U = U - blocks.total("basis_noise", U, tiles, q, variance, edges)
-            blocks.each("shrink", B, U, variance, momentum(iteration + 1))
+                U = U - blocks.total(MRIBlock.basis_noise, U, tiles, q, variance, edges)
+            blocks.each(MRIBlock.shrink, B, U, variance, momentum(iteration + 1))
 
             monitor.record(np.sqrt(sum(residuals) / (energy or 1)), len(U), solution)
             if schedule.done:
@@ -145,7 +145,11 @@ class _Schedule:
 
 def _mean_image(blocks: ThreadRunner, back: Array) -> Array:
     """The one image that best explains all frames."""
-    normal = LinearOperator((len(back),) * 2, partial(blocks.total, "pooled"), dtype=back.dtype)
+
+    def pooled(image: Array) -> Array:
+        return blocks.total(MRIBlock.pooled, image)
+
+    normal = LinearOperator((len(back),) * 2, pooled, dtype=back.dtype)
     return cg(normal, back, rtol=1e-4, maxiter=blocks.blocks[0].data.pooled_steps)[0]
 
 

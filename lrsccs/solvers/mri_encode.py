@@ -53,10 +53,10 @@ def _run(
         spread = (abs(known) ** 2).mean(axis=0).astype(real_type(dtype))
         B = B_old = np.tile(centre, (len(data), 1))
         for iteration, variance in enumerate((thresholds**2).tolist()):
-            blocks.each("descend", B + momentum(iteration) * (B - B_old), U)
-            found = np.vstack(blocks.each("correlate", U.conj()))
+            blocks.each(MRIBlock.descend, B + momentum(iteration) * (B - B_old), U)
+            found = np.vstack(blocks.each(MRIBlock.correlate, U.conj()))
             B, B_old = centre + (found - centre) * (spread / (spread + variance)), B
-            blocks.each("shrink", B, U, variance, momentum(iteration + 1))
-        fits = FrameFits.join(blocks.each("fits", B, U, NEGLIGIBLE))
-        error = sum(part[1].sum() for part in blocks.each("descend", B, U))
-        return fits, (error * unit**2, blocks.total("held_energy") * unit**2)
+            blocks.each(MRIBlock.shrink, B, U, variance, momentum(iteration + 1))
+        fits = FrameFits.join(blocks.each(MRIBlock.fits, B, U, NEGLIGIBLE))
+        error = sum(part[1].sum() for part in blocks.each(MRIBlock.descend, B, U))
+        return fits, (error * unit**2, blocks.total(MRIBlock.held_energy) * unit**2)

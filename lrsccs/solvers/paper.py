@@ -42,21 +42,23 @@ def solve_paper(
     The paper always runs `max_iter` iterations. This stops once the relative residual is below
     half of `tol`, or U moves by less and the residual no longer falls; 0 turns that off.
     """
-    energy, count = runner.total("energy")
+    energy, count = runner.total(PaperBlock.energy)
     cutoff = np.inf if sparsity else TRUNCATION * energy / count
-    runner.each("start", sparsity, cutoff)  # lines 3 and 4
+    runner.each(PaperBlock.start, sparsity, cutoff)  # lines 3 and 4
     wanted = energy_window(shape) if rank is None else rank
-    U, squares = top_singular_vectors(runner, wanted, shape[2], dtype, seed)  # line 5
+    U, squares = top_singular_vectors(
+        lambda V: runner.total(PaperBlock.gram, V), wanted, shape[2], dtype, seed
+    )  # line 5
     U = U[: energy_rank(squares, energy_threshold)] if rank is None else U
 
     def snapshot() -> Solution:
-        return Solution(U, FrameFits.join(runner.each("fits")), converged)
+        return Solution(U, FrameFits.join(runner.each(PaperBlock.fits)), converged)
 
     # The error of the frames is about twice the residual, hence tol / 2.
     floor = max(tol / 2, 4 * float(np.finfo(dtype).eps)) if tol else -1.0
     eta, residual = 0.0, np.inf
     for t in range(1, max_iter + 1):
-        gradient, error = runner.total("minimize", U)  # lines 11 to 15
+        gradient, error = runner.total(PaperBlock.minimize, U)  # lines 11 to 15
         size = _spectral_norm(gradient)
         eta = eta or (STEP / size if size else 0.0)  # line 8
         before, residual = residual, np.sqrt(error / energy) if energy else 0.0

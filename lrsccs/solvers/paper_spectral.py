@@ -1,9 +1,10 @@
 """The spectral start, and the paper's rule for the rank."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._arrays import Array
-from ..parallel._runner import Runner
 
 _SPARE = 10  # extra vectors in the power method, which widen the gap that sets its rate
 _MAX_STEPS = 300
@@ -21,7 +22,7 @@ def energy_rank(squared_singular_values: Array, threshold: float) -> int:
 
 
 def top_singular_vectors(
-    runner: Runner, count: int, n: int, dtype: np.dtype, seed: int
+    gram: Callable[[Array], Array], count: int, n: int, dtype: np.dtype, seed: int
 ) -> tuple[Array, Array]:
     """The leading singular vectors of L_0 as rows, and their squared singular values.
 
@@ -31,7 +32,7 @@ def top_singular_vectors(
     W = V.astype(np.result_type(dtype, np.float64))
     for _ in range(_MAX_STEPS):
         V = np.linalg.qr(W.T)[0].T
-        W = runner.total("gram", V)
+        W = gram(V)
         if not np.isfinite(W).all():
             raise ValueError("The operators give NaN or infinity. Check their entries.")
         squares, vectors = np.linalg.eigh(W @ V.conj().T)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
+from .block import Block
 from .frames import Frames
 from .messages import Sums
 from .spectrum import inverse_gram, principal_axes
@@ -30,7 +31,7 @@ def without_lone(frames: Frames, basis: Array, sums: Sums) -> Array | None:
     runner, r = frames.runner, len(basis)
     if frames.task.layout.q < 4 * r:
         return None
-    count, lone = runner.total("lone_gram", inverse_gram(sums.gram))
+    count, lone = runner.total(Block.lone_gram, inverse_gram(sums.gram))
     return principal_axes(basis, sums.gram - lone)[0][: r - count] if 0 < count < r else None
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, squared_norms
+from .block import Block
 from .frames import Frames
 from .messages import Sums
 from .paper_spectral import energy_rank, energy_window
 from .pruning import without_lone, without_noise, without_overfit
-from .spectrum import Spectrum, persistence, residual_spectrum
+from .spectrum import Spectrum, residual_spectrum
 from .task import Task
 
 #: More rank must take this share off the held-out error of a recording, for it costs time.
@@ -61,7 +62,7 @@ class RankSearch:
             return empty
         # Sparse sampling can hide a dominant mean from the singular vectors, so it is tried first.
         self.frames.calibrate()
-        mean = self.frames.runner.total("residual_sum", 100 * sums.level)[None]
+        mean = self.frames.runner.total(Block.residual_sum, 100 * sums.level)[None]
         share = squared_norms(mean)[0] / (layout.q * sums.residual or 1)
         if share > 0.3 + 1.5 * layout.n / self.frames.survey.measurements:
             return self.frames.unwhiten(mean)
@@ -116,9 +117,6 @@ class RankSearch:
             return None
         spectrum = self._look(sums, self._width(r))
         count, gain = self._worth_trying(basis, spectrum)
-        if self._only_separates() and (flickers := self._flickers(spectrum, sums)).any():
-            spectrum = spectrum.led_by(flickers)
-            count, gain = min(int(flickers.sum()), self.most - r), -0.1
         self.probed_at = np.inf if count else sums.level
         if not count:
             return None
@@ -138,32 +136,14 @@ class RankSearch:
             return count, 0.02
         # A recording has no last rank: more always fits better, and in the end takes up the
         # moving objects.
-        if self._only_separates():
-            strong = np.count_nonzero(spectrum.shares > _DOMINANT)
-            return min(int(max(gaps[gaps <= count].max(initial=0), strong)), count), -0.1
         if len(gaps := spectrum.gaps(2.0)) and gaps[0] < count:
             return int(gaps[0]), 0.02
         promised = spectrum.shares[:count].sum() / self.sampled
         return count * (promised > _GAIN * min(len(basis) / 3, 1)), _GAIN
 
-    def _only_separates(self) -> bool:
-        """Whether whole pictures are observed, so that there is nothing to predict."""
-        is_whole = self.task.layout.pointwise and self.sampled == 1 and self.task.bound != 0
-        return is_whole and self.frames.is_picture()
-
-    def _flickers(self, spectrum: Spectrum, sums: Sums) -> Array:
-        """Lamps and escalators change from frame to frame, while objects take a while to pass."""
-        alike = persistence(self.frames.runner, spectrum.vectors, sums.level)
-        is_video = alike.max() > 0.9
-        return is_video & (alike < 0.7) & (spectrum.shares > 0.03) & (spectrum.strengths > self.bar)
-
     def _without_spare(self, basis: Array, sums: Sums) -> Array | None:
         """Drop components that make up for misses in a few frames, and run wild in the rest."""
-        if (
-            len(basis) <= self.needed
-            or self.task.layout.pointwise
-            or self.retreats >= _MOST_RETREATS
-        ):
+        if len(basis) <= self.needed or self.retreats >= _MOST_RETREATS:
             return None
         rows = without_lone(self.frames, basis, sums)
         if rows is None and (rows := without_overfit(self.frames, basis, sums)) is not None:

@@ -5,7 +5,8 @@ import numpy as np
 from .._arrays import Array
 from . import doubts
 from .blind import Sight
-from .frames import FEW_FRAMES, Frames
+from .block import Block
+from .frames import Frames
 from .messages import Sums
 from .solution import FrameFits, Solution
 from .spectrum import inverse_gram, principal_axes
@@ -39,10 +40,10 @@ class Report:
 
     def solution(self, converged: bool = False) -> Solution:
         frames = self.frames
-        axes, change = self._basis(frames.runner.total("moments"))
-        parts = frames.runner.keep("fits", change)
+        axes, change = self._basis(frames.runner.total(Block.moments))
+        parts = frames.runner.keep(Block.fits, change)
         inverse = inverse_gram(self.sums.gram)
-        lost = frames.runner.each("lost", self.sums.level, inverse, self._sight())
+        lost = frames.runner.each(Block.lost, self.sums.level, inverse, self._sight())
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
         return Solution(
             basis=axes,
@@ -51,14 +52,13 @@ class Report:
             holdout_error=self.holdout_error,
             unrecovered=np.concatenate([s + at for s, (_, at) in zip(starts, lost, strict=True)]),
             doubts=self._doubts(len(axes)),
-            entry_noise=frames.entry_noise,
         )
 
     def _sight(self) -> Sight | None:
         """It costs a pass, which is spared where large matrices mix all entries anyway."""
         frames, layout, basis = self.frames, self.frames.task.layout, self.frames.basis
         is_large = layout.explicit and layout.measurements * layout.n > 2**22
-        if is_large or layout.pointwise or not self.sums.gram.any():
+        if is_large or not self.sums.gram.any():
             return None
         typical = (basis * frames.diagonal) @ basis.conj().T
         noise = max(self.sums.level, layout.eps * frames.survey.level)
@@ -70,25 +70,16 @@ class Report:
         is_exact = self.residual < max(100 * layout.eps**0.8, frames.task.tolerance)
         if not layout.peak:
             return []
-        found = [] if is_exact else self._about_entries()
         if layout.measurements >= layout.q * layout.n:
-            found += doubts.about_range(layout)
+            found = doubts.about_range(layout)
             if found or frames.task.rank is not None:
                 return found
             return doubts.about_few_whole_frames(layout, self.residual)
         held = 0.0 if is_exact else self.holdout_error or 0.0
-        found += doubts.about_model(layout, r, self.sums.entries, self.overfits and held > 1e-2)
+        found = doubts.about_model(layout, r, self.sums.entries, self.overfits and held > 1e-2)
         found += doubts.about_prediction(held)
         found += doubts.about_coverage(layout.n - int(np.count_nonzero(frames.observed)), layout.n)
         # The rest would only repeat these in other words.
-        if not found and r > 1 and (counts := frames.runner.total("observed")) is not None:
+        if not found and r > 1 and (counts := frames.runner.total(Block.observed)) is not None:
             found = doubts.about_thin_coverage(counts, r, self.residual)
         return found or doubts.about_few_frames(layout, r, held, self.residual)
-
-    def _about_entries(self) -> list[str]:
-        """In a picture, parts that never change would make any noise look uneven."""
-        frames, layout = self.frames, self.frames.task.layout
-        separates = layout.pointwise and frames.task.bound != 0 and layout.n >= 16
-        if not separates or layout.q >= FEW_FRAMES or frames.is_picture():
-            return []
-        return doubts.about_uneven_fit(layout, self.sums.loss, self.sums.level)

@@ -55,7 +55,7 @@ class Solution:
     unrecovered: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     #: Further reasons not to trust the fit, as whole sentences.
     doubts: list[str] = field(default_factory=list)
-    #: In robust PCA, how much noisier than its frame each entry is.
+    #: Where entries are observed directly, how much noisier than is typical each one is.
     entry_noise: Array | None = None
 
 

@@ -7,6 +7,7 @@ from scipy.linalg import eigh
 
 from .._arrays import Array
 from ..parallel._runner import Runner
+from .block import Block
 
 
 @dataclass
@@ -16,11 +17,6 @@ class Spectrum:
     vectors: Array  # rows, the strongest first
     strengths: Array  # their squared singular values over the largest that noise would give
     shares: Array  # what they hold beyond that noise, over the energy of all residuals
-
-    def led_by(self, chosen: Array) -> "Spectrum":
-        """With the vectors where `chosen` is true in front."""
-        order = np.argsort(~chosen, kind="stable")
-        return Spectrum(self.vectors[order], self.strengths[order], self.shares[order])
 
     def gaps(self, factor: float) -> Array:
         """The numbers of leading vectors after which the strength falls by `factor`."""
@@ -60,18 +56,11 @@ def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
     return rotation.conj().T @ rows, change @ rotation, energies[::-1]
 
 
-def persistence(runner: Runner, vectors: Array, level: float) -> Array:
-    """The correlation, from one frame to the next, of the residuals along each vector."""
-    products, squares, firsts, lasts = np.stack(runner.each("persistence", vectors, level), axis=1)
-    together = products.sum(axis=0) + (firsts[1:].conj() * lasts[:-1]).sum(axis=0)
-    return together.real / (squares.sum(axis=0).real + 1e-290)
-
-
 def residual_spectrum(
     runner: Runner, level: float, count: int, measured: Array, rng: np.random.Generator, steps: int
 ) -> Spectrum:
     """The `count` strongest directions that the present coefficients cannot account for."""
-    cross, gram, energy, fourth = runner.total("residual_moments", level)
+    cross, gram, energy, fourth = runner.total(Block.residual_moments, level)
     dtype, n = cross.dtype, int(np.count_nonzero(measured))
     # The largest squared singular value of a matrix of noise with these row norms.
     edge = (np.sqrt(energy / max(n, 1)) + np.sqrt(fourth / energy)) ** 2 if energy else np.inf
@@ -82,7 +71,7 @@ def residual_spectrum(
     image = (rng.standard_normal((count, len(measured)), np.float32) * measured).astype(dtype)
     for _ in range(steps):
         vectors = orthonormal(image)[0]
-        image = runner.total("probe", vectors, level) - (vectors @ cross.conj().T) @ explained
+        image = runner.total(Block.probe, vectors, level) - (vectors @ cross.conj().T) @ explained
         image /= edge
     values, rotation = eigh(image @ vectors.conj().T, check_finite=False)
     strongest = rotation[:, ::-1].conj().T @ image

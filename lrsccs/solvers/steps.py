@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..parallel._runner import Runner
+from .block import Block
 from .messages import Sums
 
 
@@ -84,7 +85,7 @@ class ConjugateGradient:
             share = (size - _inner(direction, old_descent)) / old_size
             direction += min(max(share, 0.0), 1.0) * old_direction
         self._last = direction, sums.descent, size
-        curvature = self._runner.total("curvature", direction)
+        curvature = self._runner.total(Block.curvature, direction)
         if not curvature > 0:
             return basis
         return basis + _inner(direction, sums.descent) / curvature * direction

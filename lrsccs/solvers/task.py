@@ -15,7 +15,7 @@ from .few_block import MOST_ENTRIES, FewBlock
 from .gains import signs
 from .many_block import ManyBlock
 from .messages import Setup
-from .pointwise_block import PointwiseBlock
+from .threshold_kernels import image_width
 
 #: Frames with more measurements than this are taken to have many sparse entries.
 _FEW_MEASUREMENTS = 1024
@@ -102,9 +102,11 @@ class Layout:
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
+    @property
+    def is_picture(self) -> bool:
+        return image_width(self.frame_shape) > 0
+
     def block_type(self, bound: int | None) -> type[Block]:
-        if self.pointwise:
-            return PointwiseBlock
         if bound is not None and bound <= 16 and self.m <= 8 * _FEW_MEASUREMENTS:
             return FewBlock
         is_few = self.m <= _FEW_MEASUREMENTS and (bound is None or bound <= MOST_ENTRIES)
@@ -152,6 +154,11 @@ class Task:
         if self.tol is not None:
             return self.tol
         return 4e-14 if self.layout.eps < 1e-10 else 8 * self.layout.eps
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether any frames have the rank that was asked for: nothing is noise or outlier."""
+        return self.rank == min(self.layout.q, self.layout.n) > 1
 
     @property
     def few(self) -> bool:

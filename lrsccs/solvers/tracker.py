@@ -1,25 +1,41 @@
 """Let a basis drift with the frames, at almost no cost beyond encoding them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array
+from .._measurements import Measurements
+from .encode import settle
 from .messages import Sums
+from .solution import FrameFits, Solution
 from .spectrum import orthonormal
 from .steps import precondition
-from .task import Layout
+from .task import Layout, Task
 
 
 class Tracker:
     """Recursive least squares, with the Hessian taken as Bᴴ B times the diagonal of Σ A_kᴴ A_k."""
 
-    def __init__(self, basis: Array, coefficients: Array, frames: float) -> None:
-        """`basis` counts for as much as `frames` frames with such `coefficients`."""
-        self.basis, self._frames = basis, frames
+    def __init__(self, known: Solution, frames: float) -> None:
+        """The basis counts for as much as `frames` frames."""
+        assert isinstance(known.frames, FrameFits)
+        self.basis, self._frames, coefficients = known.basis, frames, known.frames.coefficients
         B = coefficients.astype(np.result_type(coefficients, float))
         self._gram = B.conj().T @ B * (frames / len(B))
         self._diagonal: Array | None = None
 
-    def update(self, sums: Sums, diagonal: Array, layout: Layout, decay: float) -> None:
+    def follow(
+        self, known: Solution, data: Measurements, task: Task, n_jobs: int | None
+    ) -> Solution:
+        """Fit a batch, and then learn from it. `known` is the last fit from scratch."""
+        basis = self.basis
+        fits, sums, frames = settle(data, basis, task.bound, n_jobs)
+        self._learn(sums, frames.diagonal, frames.task.layout, task.decay)
+        lost = np.flatnonzero(data.operators.counts < len(basis))
+        return replace(known, basis=basis, frames=fits, doubts=[], unrecovered=lost)
+
+    def _learn(self, sums: Sums, diagonal: Array, layout: Layout, decay: float) -> None:
         """Take in a batch that was fitted on `basis`, with its mean `diagonal`."""
         if not len(self.basis):
             return

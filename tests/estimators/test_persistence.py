@@ -1,14 +1,17 @@
 """Saved models, checkpoints and Ctrl-C."""
 
 import json
+import pickle
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from sklearn.datasets import load_wine
 
-from lrsccs import AltGDminLPS, AltGDminLR, AltGDminMRI, LSLinBaseline, load_model
+from lrsccs import AltGDminLPS, AltGDminLR, AltGDminMRI, LSLinBaseline, RecoveryWarning, load_model
 from lrsccs.datasets import make_problem, moving_phantom, uniform_mask
 from lrsccs.operators import FourierOperator
 
@@ -54,6 +57,62 @@ def test_version_1_files_open(tmp_path):
     resumed = AltGDminLPS().fit(Y, A, checkpoint=path)
     assert resumed.history_["residual"][0] < 1e-10
     assert_allclose(resumed.reconstruct(), X, atol=1e-9)
+
+
+def sample_table():
+    k, j = np.ogrid[:30, :20]
+    low_rank = np.outer(2 + np.cos(np.arange(30)), np.arange(20) - 7.5)
+    return np.where((k + 3 * j) % 11, low_rank + 40 * (k % 20 == j), np.nan), low_rank
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_a_table_open(version, tmp_path):
+    X, low_rank = sample_table()
+    model = load_model(DATA / f"table_model_v{version}.npz")
+    assert_allclose(model.decompose()[0], low_rank, atol=1e-9)
+    assert_allclose(model.inverse_transform(model.transform(X)), low_rank, atol=1e-9)
+    assert model.score(X) == pytest.approx(1)
+    assert_allclose(model.partial_fit(X[:3]).decompose()[0], low_rank[:3], atol=1e-9)
+    path = tmp_path / "fit.npz"
+    path.write_bytes((DATA / f"table_checkpoint_v{version}.npz").read_bytes())
+    resumed = AltGDminLPS().fit(X, checkpoint=path)
+    assert resumed.n_iter_ < AltGDminLPS().fit(X).n_iter_
+    assert_allclose(resumed.decompose()[0], low_rank, atol=1e-9)
+
+
+def test_a_saved_table_model_fills_holes_as_before(tmp_path):
+    X = load_wine().data
+    model = AltGDminLPS().fit(X[::2])
+    model.save(tmp_path / "wine.npz")
+    X[:, 3] = np.nan
+    assert_array_equal(load_model(tmp_path / "wine.npz").predict(X), model.predict(X))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickles_of_the_first_release_load_and_go_on():
+    (Y, A, X), (table, low_rank) = sample(), sample_table()
+    stored = pickle.loads((DATA / "estimators_0.1.0.pkl").read_bytes())
+    for name in ("AltGDminLPS", "AltGDminMRI", "LSLinBaseline", "AltGDminLR", "paper"):
+        model, predicted = stored[name]
+        # The MRI model does not suit these frames, and says so.
+        is_unsuited = name == "AltGDminMRI"
+        with pytest.warns(RecoveryWarning, match="new frames") if is_unsuited else nullcontext():
+            assert_allclose(model.predict(Y[:3], A[:3]), predicted, atol=1e-3)
+    assert_allclose(stored["table"].transform(table), stored["table"].coefficients_, atol=1e-9)
+    fourier_stream, fourier = stored["fourier stream"]
+    for _ in range(3):
+        assert_allclose(stored["stream"].partial_fit(Y, A).reconstruct(), X, atol=1e-9)
+        found = stored["table stream"].partial_fit(table[:12]).decompose()[0]
+        assert_allclose(found, low_rank[:12], atol=1e-9)
+    found = fourier_stream.partial_fit(fourier.forward(X), fourier).reconstruct()
+    assert_allclose(found, X, atol=1e-9)
+
+
+def test_a_checkpoint_of_another_video_with_the_same_peak_is_refused(tmp_path):
+    first, second = np.random.default_rng(0).integers(256, size=(2, 30, 10, 10), dtype=np.uint8)
+    AltGDminLPS().fit(first, checkpoint=tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match="belongs to other measurements"):
+        AltGDminLPS().fit(second, checkpoint=tmp_path / "fit.npz")
 
 
 def test_other_files_are_refused(tmp_path):

@@ -163,8 +163,9 @@ def test_a_frame_with_nothing_observed():
     truth, frames[5] = frames.copy(), np.nan
     with pytest.warns(RecoveryWarning, match="not recovered: 5 "):
         found = AltGDminLPS().fit_predict(frames)
-    truth[5] = 0
-    assert_allclose(found, truth, atol=1e-10)
+    low_rank = np.delete(planted("identity").coefficients @ planted("identity").components, 5, 0)
+    assert_allclose(found[5], low_rank.mean(axis=0), atol=1e-10)
+    assert_allclose(np.delete(found - truth, 5, axis=0), 0, atol=1e-10)
 
 
 @other_doubts

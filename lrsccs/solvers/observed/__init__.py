@@ -1,0 +1,1 @@
+"""Entries that are seen directly: tables, robust PCA and matrix completion."""

@@ -1,0 +1,100 @@
+"""New rows, under a model that is already fitted."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from ..._arrays import Array, squared_norms
+from ..._measurements import Measurements
+from ...parallel._runner import Runner
+from ...parallel._threads import ThreadRunner
+from ..solution import FrameFits, Solution
+from ..task import Layout, Task
+from .block import ObservedBlock
+from .model import FactorModel, chance_cutoff
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A model, and the matrix that gives a row's coefficients on the components as [1, z] @ it."""
+
+    model: FactorModel
+    change: Array
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Encoder":
+        """For a basis that another solver fitted, the prior is as wide as its frames."""
+        if isinstance(solution, ObservedSolution):
+            return solution.encoder
+        basis, fits = solution.basis, solution.frames
+        assert isinstance(fits, FrameFits)
+        (r, n), eps = basis.shape, float(np.finfo(basis.dtype).eps)
+        B = fits.coefficients.astype(np.result_type(fits.coefficients, basis, float))
+        peak = np.abs(B).max(initial=0) or 1.0
+        sizes = np.sqrt(squared_norms(B / peak) / n)
+        unit = np.sqrt(np.mean(sizes**2)) or 1.0
+        noise = np.full(n, max(np.median(fits.residuals * sizes) / unit, 8 * eps) ** 2)
+        noise *= 1 if solution.entry_noise is None else solution.entry_noise.astype(float) ** 2
+        model = FactorModel(
+            centre=np.zeros(n, B.dtype),
+            scale=np.full(n, peak * unit),
+            loadings=np.vstack([np.zeros(n), np.sqrt(n) * basis.astype(B.dtype)]),
+            noise=noise,
+            robust_noise=noise,
+            cutoff=np.full(n, chance_cutoff(n)),
+            resolution=np.full(n, 100 * eps),
+            suspect=np.zeros(n, bool),
+        )
+        return cls(model, np.sqrt(n) * peak * unit * np.eye(1 + r, r, -1))
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array], basis: Array) -> Self:
+        """What `arrays` gave, for these components."""
+        model, change = FactorModel.from_arrays(arrays, basis.shape[1]), arrays["change"]
+        if change.shape != (1 + model.factors, len(basis)):
+            raise ValueError("the shapes do not match")
+        return cls(model, change)
+
+    def arrays(self) -> dict[str, Array]:
+        return self.model.arrays() | {"change": self.change}
+
+    def fits(
+        self, data: Measurements, bound: int | None, n_jobs: int | None
+    ) -> tuple[FrameFits, Array]:
+        """The rows' fits, and the rows that are lost."""
+        with self._open(data, bound, n_jobs) as runner:
+            return self.gather(runner)
+
+    def gather(self, runner: Runner) -> tuple[FrameFits, Array]:
+        """The same, of rows that are already in blocks."""
+        fits = FrameFits.join(runner.each(ObservedBlock.fits, self.model, self.change))
+        return fits, np.concatenate(runner.each(ObservedBlock.lost))
+
+    def left_out_errors(
+        self, data: Measurements, bound: int | None, n_jobs: int | None
+    ) -> tuple[float, float]:
+        """As `Rows.left_out_errors` gives them."""
+        with self._open(data, bound, n_jobs) as runner:
+            error, energy = runner.total(ObservedBlock.left_out_errors, self.model)
+        return float(error), float(energy)
+
+    def scores(
+        self, data: Measurements, bound: int | None, n_jobs: int | None
+    ) -> tuple[Array, Array]:
+        """How far each cell and each row stands out."""
+        with self._open(data, bound, n_jobs) as runner:
+            by_cell, by_row = zip(*runner.each(ObservedBlock.scores, self.model), strict=True)
+        return np.concatenate(by_cell), np.concatenate(by_row)
+
+    def _open(self, data: Measurements, bound: int | None, n_jobs: int | None) -> ThreadRunner:
+        layout = Layout.of(data)
+        if np.iscomplexobj(self.model.loadings):
+            layout = replace(layout, dtype=np.result_type(layout.dtype, np.complex64))
+        return ThreadRunner(data, partial(ObservedBlock, task=Task(layout, bound)), n_jobs)
+
+
+@dataclass(kw_only=True)
+class ObservedSolution(Solution):
+    encoder: Encoder

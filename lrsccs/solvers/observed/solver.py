@@ -1,0 +1,120 @@
+"""Robust factor analysis by expectation–maximisation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._arrays import Array
+from ...parallel._runner import Runner
+from ..monitor import Monitor
+from ..solution import FrameFits, Solution
+from ..task import Task
+from . import pictures
+from .block import ObservedBlock
+from .columns import survey
+from .doubts import doubts_about
+from .encode import Encoder, ObservedSolution
+from .model import FactorModel
+from .progress import Progress
+from .rank import RankSearch
+from .restart import restart_columns
+from .update import State, cooled, maximise, whiten
+
+#: Times that noisy columns may start afresh.
+_RESTARTS = 2
+
+
+class ObservedSolver:
+    """Fits standardised rows as y = μ + z W + e, in which any cell may be an outlier instead.
+
+    z ~ N(0, I), e_j ~ N(0, τ ψ_j), and the row's τ makes e a multivariate t. An iteration is
+
+        E   C = (W_I Ψ⁻¹ W_Iᴴ + ridge)⁻¹ and z = (y − μ)_I Ψ⁻¹ W_Iᴴ C on a row's inliers I;
+            a cell is an outlier if its leave-one-out residual is likelier so than as noise
+        M   [μ_j; W_j] = (Σ E[xᴴ x] + prior)⁻¹ Σ xᴴ y_j over a column's inliers, for x = [1, z];
+            ψ_j from the residuals, and the share of outliers from their number
+
+    As ψ falls to zero this is alternating least squares, so exact problems are solved exactly.
+
+    References
+    ----------
+    Rubin and Thayer, "EM algorithms for ML factor analysis", Psychometrika, 1982.
+    Ilin and Raiko, "Practical approaches to principal component analysis in the presence of
+    missing values", JMLR, 2010.
+    """
+
+    def __init__(self, runner: Runner, task: Task, monitor: Monitor) -> None:
+        self.runner, self.task, self.monitor = runner, task, monitor
+        self.columns, self.model = survey(runner, task)
+        self.progress = Progress(self.columns, task.layout.is_picture)
+        self.ranks = RankSearch(runner, task, self.columns)
+
+    def resume(self, state: dict[str, Array]) -> None:
+        """Start from what `state` gave for the same rows, or from a basis that spans them."""
+        if "loadings" in state:
+            self.model = FactorModel.from_arrays(state, self.task.layout.n)
+        elif len(basis := state.get("basis", ())):
+            rows = np.linalg.qr((basis / self.model.scale).T)[0].T
+            self.model = self.model.with_factors(rows * np.sqrt(rows.shape[1] / len(rows)))
+
+    def state(self) -> dict[str, Array]:
+        return self.model.arrays()
+
+    def run(self, after_step: Callable[[], None] = lambda: None) -> Solution:
+        task, progress, ranks = self.task, self.progress, self.ranks
+        state, restarts = State(self.model, self.model.robust_noise), 0
+        for _ in range(task.max_iter):
+            sums = self.runner.total(
+                ObservedBlock.visit, state.model, state.m_scale, state.leverage
+            )
+            fitted = maximise(state, sums, self.columns, task.layout.is_picture)
+            if task.is_saturated and state.model.factors == ranks.most:
+                fitted = cooled(fitted, state.model, self.columns)
+            progress.note(sums.columns, state.model, fitted.model)
+            state = ranks.prune(*whiten(fitted, sums, self.columns))
+            if task.rank is not None:
+                state = replace(state, model=state.model.truncated(task.rank))
+            self.model = state.model
+            after_step()
+            self.monitor.record(progress.residual, self._rank(self.model), self.solution)
+
+            if task.tol is not None and progress.residual <= task.tol:
+                return self.solution(True)
+            if progress.is_slow(state.model.factors):
+                if (revised := ranks.revise(state, fitted.model, progress)) is not None:
+                    state = revised
+                    progress.restart()
+                elif progress.has_converged():
+                    if restarts == _RESTARTS:
+                        return self.solution(True)
+                    revised = restart_columns(self.runner, task, self.columns, fitted)
+                    if revised is None:
+                        return self.solution(True)
+                    state, restarts = revised, restarts + 1
+                    progress.restart()
+        return self.solution(False)
+
+    def solution(self, converged: bool = False) -> Solution:
+        """Fit every row on the present model."""
+        model, layout = self.model, self.task.layout
+        rank = self._rank(model)
+        model = model.truncated(rank)
+        if layout.is_picture and model.factors < rank:
+            model = pictures.with_exposure(model)
+        basis, change = model.components(rank)
+        parts = self.runner.keep(ObservedBlock.fits, model, change)
+        deviations = np.sqrt(model.noise) * (model.scale / model.scale.max())
+        return ObservedSolution(
+            basis=np.ascontiguousarray(basis, layout.dtype),
+            frames=FrameFits.join(parts) if isinstance(parts, list) else parts,
+            converged=converged,
+            holdout_error=self.progress.holdout_error,
+            unrecovered=np.concatenate(self.runner.each(ObservedBlock.lost)),
+            doubts=doubts_about(self.task, self.columns, model, rank, self.progress),
+            entry_noise=np.maximum(deviations / self.columns.typical(deviations), 1),
+            encoder=Encoder(model, change),
+        )
+
+    def _rank(self, model: FactorModel) -> int:
+        return model.rank(self.task.layout.q) if self.task.rank is None else self.task.rank
