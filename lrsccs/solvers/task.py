@@ -15,7 +15,6 @@ from .few_block import MOST_ENTRIES, FewBlock
 from .gains import signs
 from .many_block import ManyBlock
 from .messages import Setup
-from .threshold_kernels import image_width
 
 #: Frames with more measurements than this are taken to have many sparse entries.
 _FEW_MEASUREMENTS = 1024
@@ -104,7 +103,8 @@ class Layout:
 
     @property
     def is_picture(self) -> bool:
-        return image_width(self.frame_shape) > 0
+        """Grey or in colour, flat or a volume: two axes have at least 8 entries."""
+        return sum(length >= 8 for length in self.frame_shape) >= 2
 
     def block_type(self, bound: int | None) -> type[Block]:
         if bound is not None and bound <= 16 and self.m <= 8 * _FEW_MEASUREMENTS:
