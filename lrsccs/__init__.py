@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _moved
+
 if TYPE_CHECKING:
-    from ._measurements import Measurements
     from .estimators.baseline import LSLinBaseline
     from .estimators.imputer import AltGDminImputer
     from .estimators.lps import AltGDminLPS
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from .estimators.persistence import load_model
     from .estimators.sketcher import Sketcher
     from .estimators.verdict import RecoveryWarning
+    from .operators._measurements import Measurements
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,11 +36,13 @@ _HOMES = {
     "AltGDminLR": ".estimators.lr",
     "AltGDminMRI": ".estimators.mri",
     "LSLinBaseline": ".estimators.baseline",
-    "Measurements": "._measurements",
+    "Measurements": ".operators._measurements",
     "RecoveryWarning": ".estimators.verdict",
     "Sketcher": ".estimators.sketcher",
     "load_model": ".estimators.persistence",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from lrsccs._jit import _fingerprint
 SCRIPT = """
 import numba
 import numpy as np
-from lrsccs.solvers.least_squares import energy
+from lrsccs.solvers.accelerated.greedy.least_squares import energy
 assert numba.njit(eval("lambda: 1", {}))() == 1  # someone else's function, of no module
 assert energy(np.array([3.0, 4.0])) == 25
 """

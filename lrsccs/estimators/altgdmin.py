@@ -7,20 +7,20 @@ from typing import Any, Self
 
 from .._arrays import Array, as_seed, check_count
 from .._files import PathLike
-from .._measurements import Measurements
+from ..operators._measurements import Measurements
 from ..parallel import DistributedMeasurements
 from ..parallel._distributed import WorkerLost
 from ..parallel._runner import Runner, add_up
 from ..parallel._threads import ThreadRunner
 from ..parallel._workers import WorkerRunner
-from ..solvers.doubts import with_doubts
-from ..solvers.encode import encode, held_out
-from ..solvers.monitor import Monitor
+from ..solvers.accelerated.encode import encode, held_out
+from ..solvers.common.doubts import with_doubts
+from ..solvers.common.monitor import Monitor
+from ..solvers.common.solution import FrameFits, Solution
+from ..solvers.common.stream import Stream
+from ..solvers.common.task import Layout, Task
 from ..solvers.observed.encode import Encoder, ObservedSolution
-from ..solvers.paper import PaperBlock, solve_paper
-from ..solvers.solution import FrameFits, Solution
-from ..solvers.stream import Stream
-from ..solvers.task import Layout, Task
+from ..solvers.paper.solver import PaperBlock, solve_paper
 from .base import FactoredEstimator, all_or_nothing
 from .checkpoint import Checkpoint, checksum
 from .methods import method_for

@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array, as_floats
 from .._files import PathLike
-from .._measurements import Measurements
 from .._memory import check_memory
 from ..operators._base import frame_index
-from ..solvers.monitor import Interrupted, Monitor
-from ..solvers.solution import FrameFits, Solution
+from ..operators._measurements import Measurements
+from ..solvers.common.monitor import Interrupted, Monitor
+from ..solvers.common.solution import FrameFits, Solution
 from .persistence import save_model
 from .validation import as_measurements
 from .verdict import misfits, warn_about, warn_about_new_frames

@@ -6,15 +6,15 @@ from typing import Any, cast
 import numpy as np
 
 from .._arrays import Array, as_seed, check_count, complex_type, squared_norms
-from .._measurements import Measurements
 from .._memory import check_memory
+from ..operators._measurements import Measurements
 from ..parallel._threads import Threads
-from ..solvers.doubts import with_doubts
-from ..solvers.lslin import DataTerm, Settings, minimize, penalty_unit
-from ..solvers.lslin_prox import InSubspace, LowRank, Sparse
-from ..solvers.monitor import Monitor
-from ..solvers.solution import FrameFits, Solution
-from ..solvers.task import Layout
+from ..solvers.common.doubts import with_doubts
+from ..solvers.common.monitor import Monitor
+from ..solvers.common.solution import FrameFits, Solution
+from ..solvers.common.task import Layout
+from ..solvers.convex.prox import InSubspace, LowRank, Sparse
+from ..solvers.convex.solver import DataTerm, Settings, minimize, penalty_unit
 from .base import FactoredEstimator
 from .validation import (
     check_choice,

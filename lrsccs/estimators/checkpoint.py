@@ -9,8 +9,8 @@ import numpy as np
 
 from .._arrays import Array, runs
 from .._files import PathLike, check_output
-from .._measurements import Measurements
-from ..solvers.task import Layout
+from ..operators._measurements import Measurements
+from ..solvers.common.task import Layout
 from .archive import read_archive, write_archive
 
 #: Seconds between writes.

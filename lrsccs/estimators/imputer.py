@@ -9,10 +9,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array
-from .._measurements import Measurements
 from ..operators import MaskOperator
-from ..solvers.monitor import Monitor
-from ..solvers.solution import FrameFits, Solution
+from ..operators._measurements import Measurements
+from ..solvers.common.monitor import Monitor
+from ..solvers.common.solution import FrameFits, Solution
 from .base import all_or_nothing
 from .lps import AltGDminLPS
 

@@ -2,13 +2,13 @@
 
 from functools import partial
 
-from ..solvers.accelerated import Accelerated
-from ..solvers.method import Method
+from ..solvers.accelerated.loop import Accelerated
+from ..solvers.accelerated.tracker import Tracker
+from ..solvers.common.method import Method
+from ..solvers.common.task import Task
 from ..solvers.observed.block import ObservedBlock
 from ..solvers.observed.solver import ObservedSolver
 from ..solvers.observed.tracker import ObservedTracker
-from ..solvers.task import Task
-from ..solvers.tracker import Tracker
 
 
 def method_for(task: Task) -> Method:

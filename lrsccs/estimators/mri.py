@@ -3,13 +3,13 @@
 from typing import Any, cast
 
 from .._arrays import Array, as_seed, check_count
-from .._measurements import Measurements
 from .._memory import check_memory
-from ..solvers.monitor import Monitor
-from ..solvers.mri import MRISolution, solve_mri
-from ..solvers.mri_encode import MRIPrior, encode, held_out
-from ..solvers.solution import FrameFits, Solution
-from ..solvers.task import Layout
+from ..operators._measurements import Measurements
+from ..solvers.common.monitor import Monitor
+from ..solvers.common.solution import FrameFits, Solution
+from ..solvers.common.task import Layout
+from ..solvers.pictures.encode import MRIPrior, encode, held_out
+from ..solvers.pictures.solver import MRISolution, solve_mri
 from .base import FactoredEstimator
 from .validation import check_model_size, check_number, check_optional_count
 

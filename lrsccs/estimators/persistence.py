@@ -8,8 +8,8 @@ from scipy import sparse
 
 from .._arrays import Array
 from .._files import PathLike
+from ..solvers.common.solution import FrameFits
 from ..solvers.observed.encode import Encoder
-from ..solvers.solution import FrameFits
 from .archive import read_archive, write_archive
 
 _CLASSES = ("AltGDminLPS", "AltGDminLR", "AltGDminMRI", "LSLinBaseline")

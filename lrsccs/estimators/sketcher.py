@@ -13,8 +13,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array, as_seed, check_count
-from .._measurements import Measurements
 from ..operators import FourierOperator, GaussianOperator, IdentityOperator, MeasurementOperator
+from ..operators._measurements import Measurements
 from .validation import check_choice
 
 

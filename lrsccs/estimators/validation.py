@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import check_count, complex_type, real_type
-from .._measurements import Measurements
 from ..operators import MeasurementOperator
 from ..operators._linear import is_linear_map
+from ..operators._measurements import Measurements
 from ..operators._selection import as_selection
 
 

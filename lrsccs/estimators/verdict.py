@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._arrays import Array, runs
-from .._measurements import Measurements
-from ..solvers.solution import FrameFits, Solution
+from ..operators._measurements import Measurements
+from ..solvers.common.solution import FrameFits, Solution
 
 
 class RecoveryWarning(ConvergenceWarning):

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from .._arrays import Array, check_count, float_type
 from .._files import PathLike
-from .._measurements import Measurements
 from .._memory import check_memory
 from ..operators._base import check_frame_shape
+from ..operators._measurements import Measurements
 from ._catalog import format_of, list_arrays
 from ._checks import FormatError
 from ._stored import Stored

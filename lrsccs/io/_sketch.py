@@ -15,9 +15,9 @@ from numpy.lib import format as npy
 
 from .._arrays import Array, check_count, complex_type, runs
 from .._files import PathLike, atomic
-from .._measurements import Measurements
 from .._memory import check_memory
 from ..operators import FourierOperator
+from ..operators._measurements import Measurements
 from ._checks import FormatError, check_input, parsing
 from ._numpy import list_npz, read_npz
 

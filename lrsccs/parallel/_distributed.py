@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array, runs
 from .._extras import require
 from .._files import atomic
-from .._measurements import Measurements
+from ..operators._measurements import Measurements
 
 #: Seconds for which a missing shard may wait on an idle cluster before it counts as lost.
 _PATIENCE = 10.0

@@ -6,7 +6,7 @@ from functools import reduce
 from operator import add
 from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar
 
-from .._measurements import Measurements
+from ..operators._measurements import Measurements
 
 #: Makes a block from its frames' measurements and the index of its first frame.
 BlockFactory = Callable[[Measurements, int], Any]

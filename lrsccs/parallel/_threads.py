@@ -15,7 +15,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import ThreadingBackend, get_active_backend
 
-from .._measurements import Measurements
+from ..operators._measurements import Measurements
 from ._blas import serial_blas
 from ._runner import BlockFactory, Method, P, R, add_up
 

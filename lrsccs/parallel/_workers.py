@@ -3,7 +3,7 @@
 from itertools import accumulate
 from typing import Any, Self
 
-from .._measurements import Measurements
+from ..operators._measurements import Measurements
 from ._blas import serial_blas
 from ._distributed import Placed, WorkerLost
 from ._runner import BlockFactory, Method, P, R, add_up

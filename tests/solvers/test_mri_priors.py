@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from lrsccs.solvers.mri_priors import Grid
+from lrsccs.solvers.pictures.priors import Grid
 
 cases = given(
     seed=st.integers(0, 999),

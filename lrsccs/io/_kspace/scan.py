@@ -7,9 +7,9 @@ import numpy as np
 
 from ... import _coils
 from ..._arrays import Array, as_floats, as_mask, check_count
-from ..._measurements import Measurements
 from ..._memory import check_memory
 from ...operators import NonuniformFourierOperator
+from ...operators._measurements import Measurements
 from .._axes import NAME_THE_AXES
 from .._checks import FormatError
 from . import evidence, otazo

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Array, is_mapped, real_type, runs
-from ..._measurements import Measurements
-from ..chunk import row_hashes
-from ..solution import FrameFits
-from ..task import Task
+from ...operators._measurements import Measurements
+from ..accelerated.chunk import row_hashes
+from ..common.solution import FrameFits
+from ..common.task import Task
 from . import cells, packed
 from .cells import INLIER, M_SCALE
 from .inference import Inference, Leverage, expand

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import doubts
-from ..task import Task
+from ..common import doubts
+from ..common.task import Task
 from .columns import Columns
 from .model import FactorModel
 from .progress import Progress

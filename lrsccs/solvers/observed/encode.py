@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from ..._arrays import Array, squared_norms
-from ..._measurements import Measurements
+from ...operators._measurements import Measurements
 from ...parallel._runner import Runner
 from ...parallel._threads import ThreadRunner
-from ..solution import FrameFits, Solution
-from ..task import Layout, Task
+from ..common.solution import FrameFits, Solution
+from ..common.task import Layout, Task
 from .block import ObservedBlock
 from .model import FactorModel, chance_cutoff
 

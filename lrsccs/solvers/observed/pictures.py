@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._arrays import Array
-from ..task import Layout
-from ..threshold_kernels import evidence, image_width
+from ..accelerated.thresholding.kernels import evidence, image_width
+from ..common.task import Layout
 from .inference import Posterior
 from .model import FactorModel, chance_cutoff
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._arrays import Array
 from ...parallel._runner import Runner
-from ..paper_spectral import energy_rank
-from ..spectrum import orthonormal
-from ..task import Task
+from ..accelerated.spectrum import orthonormal
+from ..common.task import Task
+from ..paper.spectral import energy_rank
 from . import pictures
 from .block import ObservedBlock
 from .columns import Columns

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ...parallel._runner import Runner
-from ..task import Task
+from ..common.task import Task
 from .block import ObservedBlock
 from .columns import Columns, spread_rows
 from .update import State

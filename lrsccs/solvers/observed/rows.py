@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Array, squared_norms
-from ..solution import FrameFits, relative
-from ..task import Layout
+from ..common.solution import FrameFits, relative
+from ..common.task import Layout
 from . import pictures
 from .cells import FREEDOM, INLIER, MISSING, OUTLIER
 from .inference import Inference, Posterior

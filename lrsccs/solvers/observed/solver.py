@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._arrays import Array
 from ...parallel._runner import Runner
-from ..monitor import Monitor
-from ..solution import FrameFits, Solution
-from ..task import Task
+from ..common.monitor import Monitor
+from ..common.solution import FrameFits, Solution
+from ..common.task import Task
 from . import pictures
 from .block import ObservedBlock
 from .columns import survey

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._measurements import Measurements
+from ...operators._measurements import Measurements
 from ...parallel._threads import ThreadRunner
-from ..solution import Solution
-from ..task import Task
+from ..common.solution import Solution
+from ..common.task import Task
 from . import packed
 from .block import ObservedBlock, Sums
 from .encode import Encoder, ObservedSolution

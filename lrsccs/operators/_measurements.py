@@ -1,0 +1,252 @@
+"""Measurements and their operators as one object."""
+
+from __future__ import annotations
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .._arrays import (
+    Array,
+    as_floats,
+    as_mask,
+    as_numbers,
+    complex_type,
+    float_type,
+    is_mapped,
+    runs,
+)
+from . import DenseOperator, FourierOperator, IdentityOperator, MaskOperator, MeasurementOperator
+from ._base import frame_index
+from ._linear import LinearMaps, is_linear_map
+from ._mask import Masked
+
+
+class Measurements:
+    """The measurements of a sequence together with the operators that took them.
+
+    It is sliced by frame, so it passes through pipelines and cross-validation as one object.
+
+    Parameters
+    ----------
+    Y : array-like of shape (q, m), or list of q vectors
+        One row of measurements for each frame. It is never modified.
+    operators : MeasurementOperator, array-like of shape (q, m, n), list, or None
+        The A_k. A list holds a matrix, sparse matrix or ``LinearOperator`` for each frame. None
+        says that `Y` holds the frames themselves, as (q, n) or (q, *frame_shape), with NaN or
+        masked entries where nothing was observed.
+
+    Attributes
+    ----------
+    Y : ndarray of shape (q, m)
+        The measurements.
+    operators : MeasurementOperator
+        Their operators.
+    """
+
+    Y: Array
+    operators: MeasurementOperator
+
+    def __init__(self, Y: Any, operators: Any = None) -> None:
+        if sparse.issparse(Y):
+            raise TypeError("Y is a sparse matrix, which is not supported. Pass Y.toarray().")
+        if isinstance(Y, np.ndarray) and Y.dtype == object and Y.ndim == 1:
+            Y = list(Y)
+        has_mask = any(map(np.ma.is_masked, Y if isinstance(Y, list | tuple) else [Y]))
+        Y = [_masked_as_nan(y) for y in Y] if isinstance(Y, list | tuple) else _masked_as_nan(Y)
+        if operators is None:
+            self.Y, self.operators = _observe(_as_rows(Y))
+            return
+        if isinstance(Y, list | tuple) and len({np.shape(y) for y in Y}) > 1:
+            self.operators = _as_operator(operators, len(Y))
+            Y = _pad(Y, self.operators)
+        else:
+            Y = _as_rows(Y)
+            self.operators = _as_operator(operators, len(Y))
+        self.operators._check_measurements(Y.shape)
+        if isinstance(self.operators, Masked):
+            self.operators._check_packed(Y)
+        self.Y = Y
+        for at in runs(len(Y), 2**22 // Y.shape[1]):
+            bad = ~np.isfinite(Y[at])
+            if bad.any() and (bad := self.operators[at]._without_padding(bad)).any():
+                k, j = np.argwhere(bad)[0]
+                fault = "masked entries, NaN" if has_mask else "NaN"
+                raise ValueError(
+                    f"Y holds {fault} or infinity, first in frame {at.start + k}, "
+                    f"measurement {j}. Remove those measurements from Y and from the operators."
+                )
+
+    @classmethod
+    def from_kspace(
+        cls, kspace: ArrayLike, mask: ArrayLike | None = None, coil_maps: ArrayLike | None = None
+    ) -> Measurements:
+        """Take zero-filled, centred Cartesian k-space.
+
+        Parameters
+        ----------
+        kspace : array-like of shape (q, *frame_shape) or (q, n_coils, *frame_shape)
+            The samples. `coil_maps` or `mask` tells whether there is a coil axis; without
+            either, four or five axes mean that there is one.
+        mask : array-like of shape (q, *frame_shape), optional
+            Where k-space was sampled; by default, wherever it is not zero.
+        coil_maps : array-like of shape (n_coils, *frame_shape), optional
+            The coils' sensitivities; by default they are estimated from the time average.
+
+        Returns
+        -------
+        Measurements
+            The samples with a `FourierOperator`.
+        """
+        samples = as_floats(kspace, "kspace")
+        sampled = None if mask is None else as_mask(mask)
+        if coil_maps is not None:
+            has_coils = samples.ndim > np.ndim(coil_maps)
+        else:
+            has_coils = samples.ndim > (3 if sampled is None else sampled.ndim)
+        if samples.ndim < 2 + has_coils:
+            raise ValueError(f"kspace must have shape (q, *frame_shape), got {samples.shape}.")
+        if not has_coils:
+            samples = samples[:, None]
+        q, n_coils, *frame_shape = samples.shape
+        if sampled is None:
+            sampled = (samples != 0).any(axis=1)
+        if sampled.shape != (q, *frame_shape):
+            raise ValueError(
+                f"mask has shape {sampled.shape}, but kspace calls for {(q, *frame_shape)}. "
+                "Put the frames on the first axis of both, and the coils second in kspace."
+            )
+        if coil_maps is None and n_coils > 1:
+            from .._coils import estimate_cartesian_maps
+
+            coil_maps = estimate_cartesian_maps(samples, sampled)
+        operators = FourierOperator(sampled, coil_maps)
+        if operators._channels != n_coils:
+            hint = "look swapped" if operators._channels == q else "must be in that order"
+            raise ValueError(
+                f"coil_maps has {operators._channels} coils, but kspace has {n_coils}. kspace is "
+                f"(q, n_coils, *frame_shape), and its time and coil axes {hint}."
+            )
+        Y = operators._pack(samples.reshape(q, n_coils, -1))
+        return cls(Y.astype(complex_type(Y.dtype), copy=False), operators)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``(q, m)``, the shape of `Y`."""
+        return self.Y.shape
+
+    def __len__(self) -> int:
+        return len(self.Y)
+
+    def __getitem__(self, frames: Any) -> Measurements:
+        chosen = frame_index(frames, len(self))
+        part = object.__new__(Measurements)
+        part.Y, part.operators = self.Y[chosen], self.operators[chosen]
+        return part
+
+    def __repr__(self) -> str:
+        return f"Measurements({self.Y.dtype} {self.shape}, {self.operators!r})"
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Array:
+        raise TypeError(
+            "Measurements are not an array of features. Pass them to an estimator of lrsccs, such "
+            "as AltGDminLPS, first; the bare numbers are in .Y."
+        )
+
+    def _joined(self, later: list[Measurements]) -> Measurements | None:
+        """A copy that goes on with the frames of `later`, if their operators can be joined."""
+        if any(type(part.operators) is not type(self.operators) for part in later):
+            return None
+        operators = self.operators._join([part.operators for part in later])
+        if operators is None:
+            return None
+        m, whole = operators.shape[1], object.__new__(Measurements)
+        rows = [part.Y[:, :m] for part in (self, *later)]
+        whole.Y = np.concatenate([np.pad(Y, ((0, 0), (0, m - Y.shape[1]))) for Y in rows])
+        whole.operators = operators
+        return whole
+
+    def _measurement_type(self) -> np.dtype:
+        """The precision of Y, complex if Y or the operators are."""
+        return (complex_type if self.operators._is_complex() else float_type)(self.Y.dtype)
+
+    def _rows(self) -> Array:
+        """Y in memory, of `_measurement_type`, with zeros for padding. Do not write to it."""
+        rows = np.ascontiguousarray(self.Y, self._measurement_type())
+        return self.operators._without_padding(rows)
+
+
+def _masked_as_nan(Y: Any) -> Any:
+    is_masked = isinstance(Y, np.ma.MaskedArray)
+    return np.ma.filled(Y.astype(float_type(Y.dtype)), np.nan) if is_masked else Y
+
+
+def _as_rows(Y: Any) -> Array:
+    rows = Y if is_mapped(Y) else as_floats(Y, "Y")
+    if rows.ndim < 2:
+        raise ValueError(
+            f"Expected a 2D array with one row per frame, got a {rows.ndim}D array. Reshape your "
+            "data with Y.reshape(1, -1) if it is a single frame."
+        )
+    if not rows.size:
+        what = "feature(s)" if len(rows) else "sample(s)"
+        raise ValueError(
+            f"Found array with 0 {what} (shape={rows.shape}) while a minimum of 1 is required. "
+            "Give at least one frame with at least one measurement."
+        )
+    return rows
+
+
+def _observe(frames: Array) -> tuple[Array, MeasurementOperator]:
+    """Frames seen directly, but for their NaN entries."""
+    q, n = len(frames), prod(frames.shape[1:])
+    rows = frames.reshape(q, n)
+    if all(np.isfinite(rows[at]).all() for at in runs(q, 2**20 // n)):
+        return rows, IdentityOperator(q, n, frame_shape=frames.shape[1:])
+    if np.isinf(rows).any():
+        raise ValueError("The frames hold infinity. Replace it with NaN to mark it as unobserved.")
+    operators = MaskOperator(~np.isnan(frames))
+    if not operators.shape[1]:
+        raise ValueError(
+            "The frames are all NaN, so nothing was observed. Check how they were read."
+        )
+    return operators.forward(rows), operators
+
+
+def _as_operator(operators: Any, n_frames: int) -> MeasurementOperator:
+    if isinstance(operators, MeasurementOperator):
+        if not hasattr(operators, "shape"):
+            raise ValueError(f"{type(operators).__name__} must set shape = (q, m, n).")
+        return operators
+    if sparse.issparse(operators) and operators.ndim == 3:
+        q, m, n = operators.shape
+        stacked = operators.reshape(q * m, n).tocsr()
+        operators = [stacked[at] for at in runs(q * m, m)]
+    if is_linear_map(operators):
+        return LinearMaps([operators] * n_frames)
+    if isinstance(operators, np.ndarray) and operators.dtype == object and operators.ndim == 1:
+        operators = list(operators)
+    if isinstance(operators, list | tuple) and operators:
+        if any(map(is_linear_map, operators)):
+            return LinearMaps(operators)
+        if np.ndim(operators[0]) == 2:
+            return DenseOperator(operators)
+    matrices = as_numbers(operators, "operators")
+    return LinearMaps([matrices] * n_frames) if matrices.ndim == 2 else DenseOperator(matrices)
+
+
+def _pad(vectors: list | tuple, operators: MeasurementOperator) -> Array:
+    rows = [as_floats(y, "Y").ravel() for y in vectors]
+    operators._check_measurements((len(rows), operators.shape[1]))
+    Y = np.zeros(operators.shape[:2], np.result_type(*{row.dtype for row in rows}))
+    for k, (row, count) in enumerate(zip(rows, operators.counts, strict=True)):
+        if len(row) != count:
+            raise ValueError(
+                f"Y[{k}] has {len(row)} measurements, but its operator takes {count}. "
+                "List the frames in the same order in both."
+            )
+        Y[k, :count] = row
+    return Y

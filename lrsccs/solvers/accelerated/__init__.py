@@ -1,0 +1,1 @@
+"""AltGDmin with preconditioned steps and a rank of its own choosing."""

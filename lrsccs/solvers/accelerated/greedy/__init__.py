@@ -1,0 +1,1 @@
+"""Frames with a few sparse entries."""

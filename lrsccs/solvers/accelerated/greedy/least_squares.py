@@ -1,0 +1,188 @@
+"""Kernels for one frame: least squares on [A_k U, A_k[:, T]], and which entries of T to keep."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._arrays import Array, real_type
+from ...._jit import kernel
+
+
+class Workspace(NamedTuple):
+    """A QR factorisation that grows by a column at a time. The first r columns are A_k U."""
+
+    columns: Array  # (capacity, m), held-out rows included
+    Q: Array  # (capacity, m)
+    R: Array  # (capacity, capacity)
+    z: Array  # Qᴴ y
+    x: Array  # the solution: b_k, then the values of s_k
+    residual: Array  # (m,)
+    support: Array  # the entry that each column after the first r stands for
+    inverse: Array  # scratch of `prune`
+    order: Array  # scratch of `prune`
+    losses: Array  # scratch of `prune`
+    eps: float
+
+
+def workspace(capacity: int, m: int, dtype: np.dtype) -> Workspace:
+    """Room for `capacity` columns."""
+    columns, Q = np.zeros((2, capacity, m), dtype)
+    R, inverse = np.zeros((2, capacity, capacity), dtype)
+    z, x = np.zeros((2, capacity), dtype)
+    support, order = np.zeros((2, capacity), np.int64)
+    eps = float(np.finfo(real_type(dtype)).eps)
+    return Workspace(
+        columns,
+        Q,
+        R,
+        z,
+        x,
+        np.zeros(m, dtype),
+        support,
+        inverse,
+        order,
+        np.zeros(capacity + 1),
+        eps,
+    )
+
+
+@kernel
+def square(value: Any) -> Any:
+    return value.real * value.real + value.imag * value.imag
+
+
+@kernel
+def energy(v: Array) -> float:
+    total = v.dtype.type(0).real
+    for j in range(len(v)):
+        total += square(v[j])
+    return float(total)
+
+
+@kernel
+def _remove(unit: Array, v: Array) -> Any:
+    """Take the part along `unit` out of `v`, and return its coefficient."""
+    along = v.dtype.type(0)
+    for j in range(len(v)):
+        along += np.conj(unit[j]) * v[j]
+    for j in range(len(v)):
+        v[j] -= along * unit[j]
+    return along
+
+
+@kernel
+def append(w: Workspace, t: int, used: Array) -> None:
+    """Bring column t into the factorisation. A dependent column gets a zero pivot."""
+    v, column = w.Q[t], w.columns[t]
+    for j in range(len(v)):
+        v[j] = column[j] * used[j]
+    whole = left = energy(v)
+    for i in range(t):
+        w.R[i, t] = 0
+    for _ in range(2):  # once more if cancellation has spoiled the orthogonality
+        before = left
+        for i in range(t):
+            w.R[i, t] += _remove(w.Q[i], v)
+        left = energy(v)
+        if left > 0.1 * before:
+            break
+    independent = left > 100 * w.eps * whole
+    w.R[t, t] = np.sqrt(left) if independent else 0.0
+    scale = used.dtype.type(1 / np.sqrt(left) if independent else 0.0)
+    for j in range(len(v)):
+        v[j] *= scale
+    w.z[t] = _remove(v, w.residual)
+
+
+@kernel
+def factorise(w: Workspace, t: int, y: Array, used: Array) -> None:
+    """Fit `y` with the first t columns."""
+    for j in range(len(y)):
+        w.residual[j] = y[j] * used[j]
+    for i in range(t):
+        append(w, i, used)
+
+
+@kernel
+def solve(w: Workspace, t: int, y: Array, held: Array) -> float:
+    """Fill `w.x`, and return its squared error on the held-out measurements."""
+    for i in range(t - 1, -1, -1):
+        value = w.z[i]
+        for j in range(i + 1, t):
+            value -= w.R[i, j] * w.x[j]
+        w.x[i] = value / w.R[i, i] if w.R[i, i] != 0 else 0
+    error = 0.0
+    for j in range(len(y)):
+        if held[j]:
+            miss = y[j]
+            for i in range(t):
+                miss -= w.x[i] * w.columns[i, j]
+            error += square(miss)
+    return error
+
+
+@kernel
+def prune(
+    w: Workspace, r: int, size: int, bound: int, spare: float, penalty: float, floor: float
+) -> tuple[int, float]:
+    """Drop the entries that chance explains, and return how many stay and their merit.
+
+    Entries leave weakest first, down to none. Each earns the log-likelihood ratio of the residual
+    without and with it, less `penalty`, and the best point on that path is kept. So several
+    entries that only stand out together all stay. `spare` is the number of measurements less r.
+    If the size changes, the caller must factorise again.
+    """
+    P, x, order, losses = w.inverse, w.x, w.order, w.losses
+    # The covariance of the sparse values is R⁻¹ R⁻ᴴ of the trailing block of R.
+    for j in range(size):
+        for i in range(j, -1, -1):
+            value = P.dtype.type(1 if i == j else 0)
+            for h in range(i + 1, j + 1):
+                value -= w.R[r + i, r + h] * P[h, j]
+            pivot = w.R[r + i, r + i]
+            P[i, j] = value / pivot if pivot != 0 else 0
+    for i in range(size):
+        order[i], x[i] = i, 0
+        for j in range(i, size):
+            x[i] += P[i, j] * w.z[r + j]
+        for j in range(i, size):
+            value = P.dtype.type(0)
+            for h in range(j, size):
+                value += P[i, h] * np.conj(P[j, h])
+            P[i, j] = value
+        for j in range(i):
+            P[i, j] = np.conj(P[j, i])
+
+    losses[size] = energy(w.residual) + floor
+    for left in range(size, 0, -1):
+        weakest, cost = 0, np.inf
+        for at in range(left):
+            i = order[at]
+            loss = float(square(x[i])) / P[i, i].real if P[i, i].real > 0 else 0.0
+            if loss < cost:
+                weakest, cost = at, loss
+        out = order[weakest]
+        order[weakest], order[left - 1] = order[left - 1], out
+        losses[left - 1] = losses[left] + cost
+        if P[out, out].real > 0:
+            for i in order[: left - 1]:
+                share = P[i, out] / P[out, out]
+                x[i] -= share * x[out]
+                for j in order[: left - 1]:
+                    P[i, j] -= share * P[out, j]
+
+    keep, best, merit = 0, 0.0, 0.0
+    for count in range(1, min(size, bound) + 1):
+        merit += (spare - count) * np.log(losses[count - 1] / losses[count]) - penalty
+        if merit > best:
+            keep, best = count, merit
+    for at in range(keep, size):
+        w.support[order[at]] = -1
+    kept = 0
+    for i in range(size):
+        if w.support[i] >= 0:
+            w.support[kept] = w.support[i]
+            for j in range(w.columns.shape[1]):
+                w.columns[r + kept, j] = w.columns[r + i, j]
+            kept += 1
+    return keep, best

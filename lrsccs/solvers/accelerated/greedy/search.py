@@ -1,0 +1,204 @@
+"""Kernels that find the few sparse entries of each frame, together with its coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._arrays import Array
+from ...._jit import kernel
+from .least_squares import Workspace, append, energy, factorise, prune, solve, square
+from .matrices import column_norms, correlate, project
+
+#: Entries that a search may hold beyond the bound before it prunes.
+SLACK = 4
+
+
+class Frames(NamedTuple):
+    """What a chunk of frames knows, a row for each. The kernels update it in place."""
+
+    y: Array
+    used: Array  # 1 where a measurement is fitted, else 0
+    held: Array  # True where it is held out
+    support: Array
+    values: Array
+    size: Array  # entries of `support` and `values` in use
+    residual: Array
+    held_error: Array
+
+
+class Rules(NamedTuple):
+    """When an entry counts."""
+
+    bound: int
+    penalty: float  # the evidence that an entry needs, as in `prune`
+    patience: int  # steps that the search takes past entries that do not stand out
+    level: float  # squared residual per measurement of a typical frame
+    margin: float  # added to that of every frame when its entries are judged
+
+
+@kernel
+def _limits(w: Workspace, f: Frames, k: int, r: int, rules: Rules) -> tuple[float, int, float]:
+    """Frame k's spare measurements, the entries it can carry, and a residual that is nothing."""
+    spare = energy(f.used[k]) - r
+    floor = (4 * w.eps) ** 2 * energy(f.y[k]) + max(spare, 0.0) * rules.margin + 1e-290
+    return spare, max(min(rules.bound, int(spare) - 2), 0), floor
+
+
+@kernel
+def _store(w: Workspace, f: Frames, k: int, size: int, B: Array) -> None:
+    r = B.shape[1]
+    f.held_error[k] = solve(w, r + size, f.y[k], f.held[k])
+    f.size[k] = size
+    for i in range(r):
+        B[k, i] = w.x[i]
+    for i in range(size):
+        f.support[k, i], f.values[k, i] = w.support[i], w.x[r + i]
+    for j in range(len(w.residual)):
+        f.residual[k, j] = w.residual[j]
+
+
+@kernel
+def refit(w: Workspace, f: Frames, which: Array, columns: Array, B: Array, rules: Rules) -> None:
+    """Solve and prune the frames `which`, whose A_k U and A_k[:, T] are in `columns`."""
+    r = B.shape[1]
+    for at in range(len(which)):
+        k = which[at]
+        size = f.size[k]
+        spare, bound, floor = _limits(w, f, k, r, rules)
+        for i in range(r + size):
+            for j in range(columns.shape[2]):
+                w.columns[i, j] = columns[at, i, j]
+        for i in range(size):
+            w.support[i] = f.support[k, i]
+        factorise(w, r + size, f.y[k], f.used[k])
+        kept, _ = prune(w, r, size, bound, spare, rules.penalty, floor)
+        if kept < size:
+            factorise(w, r + kept, f.y[k], f.used[k])
+        _store(w, f, k, kept, B)
+
+
+@kernel
+def _best(correlation: Array, weights: Array) -> tuple[int, float]:
+    """The column that explains most of the residual, and about how much."""
+    best, top = 0, weights.dtype.type(0)
+    for h in range(len(weights)):
+        gain = square(correlation[h]) * weights[h]
+        if gain > top:
+            best, top = h, gain
+    return best, float(top)
+
+
+@kernel
+def _place(w: Workspace, A: Array, r: int, size: int, entry: int) -> None:
+    w.support[size] = entry
+    for j in range(len(A)):
+        w.columns[r + size, j] = A[j, entry]
+
+
+@kernel
+def _pursue(
+    w: Workspace,
+    f: Frames,
+    k: int,
+    A: Array,
+    r: int,
+    size: int,
+    weights: Array,
+    rules: Rules,
+    patience: int,
+    correlation: Array,
+) -> tuple[int, float]:
+    """From the first `size` entries: add entries greedily, prune, and return size and merit."""
+    spare, bound, floor = _limits(w, f, k, r, rules)
+    most = min(bound + SLACK, int(spare) - 2) if bound else 0
+    factorise(w, r + size, f.y[k], f.used[k])
+    correlate(A, w.residual, correlation)
+    misses = 0
+    while size < most:
+        before = energy(w.residual) + floor
+        entry, gain = _best(correlation, weights)
+        # `gain` ignores what the other columns take from this one, so the bar is set lower.
+        stands_out = gain * spare * spare > 0.75 * rules.penalty * before * (spare - size)
+        if before <= 1.01 * floor or gain == 0 or (not stands_out and misses >= patience):
+            break
+        misses = 0 if stands_out else misses + 1
+        _place(w, A, r, size, entry)
+        append(w, r + size, f.used[k])
+        correlate(A, w.residual, correlation)
+        size += 1
+    kept, merit = prune(w, r, size, bound, spare, rules.penalty, floor)
+    if kept < size:
+        factorise(w, r + kept, f.y[k], f.used[k])
+        correlate(A, w.residual, correlation)
+    return kept, merit
+
+
+@kernel
+def _invert(norms: Array, floor: float) -> None:
+    for h in range(len(norms)):
+        norms[h] = 1 / norms[h] if norms[h] > floor else 0
+
+
+@kernel
+def visit_matrices(
+    w: Workspace,
+    f: Frames,
+    which: Array,
+    matrices: Array,
+    basis: Array,
+    weights: Array,
+    restarts: Array,
+    rules: Rules,
+    B: Array,
+    correlations: Array,
+    diagonal: Array,
+) -> None:
+    """Do all the work of each frame while its matrix is in the cache.
+
+    `weights` is one over the typical squared norm of each column. On the first visit it is not
+    known: `diagonal` is then not empty, and receives the sum of those norms.
+    """
+    r, n = basis.shape
+    own = np.zeros(n, weights.dtype)
+    ranking = np.zeros(n, correlations.dtype)
+    for at in range(len(which)):
+        k, A = which[at], matrices[at]
+        correlation = correlations[k]
+        if len(diagonal):
+            column_norms(A, own)
+            for h in range(n):
+                diagonal[h] += own[h]
+            _invert(own, 0.0)
+        project(A, basis, w.columns)
+        for i in range(f.size[k]):
+            _place(w, A, r, i, f.support[k, i])
+        chosen = own if len(diagonal) else weights
+        size, best = _pursue(w, f, k, A, r, f.size[k], chosen, rules, rules.patience, correlation)
+        _store(w, f, k, size, B)
+        if not restarts[k]:
+            continue
+
+        # Greedy search fails by its first choices. Try each likely one, with the columns
+        # normalised after A_k U is taken out of them.
+        factorise(w, r, f.y[k], f.used[k])
+        column_norms(A, own)
+        floor = 1e3 * w.eps * np.sqrt(energy(own) / n)
+        for i in range(r):
+            correlate(A, w.Q[i], ranking)
+            for h in range(n):
+                own[h] -= square(ranking[h])
+        _invert(own, floor)
+        correlate(A, w.residual, ranking)
+        spare = energy(f.used[k]) - r
+        start = energy(f.residual[k])
+        for _attempt in range(restarts[k]):
+            entry, _gain = _best(ranking, own)
+            ranking[entry] = 0
+            _place(w, A, r, 0, entry)
+            size, merit = _pursue(w, f, k, A, r, 1, own, rules, 4, correlation)
+            if merit > best + 1e-3 * rules.penalty:
+                best = merit
+                _store(w, f, k, size, B)
+                if energy(w.residual) < min(spare * rules.level, 0.1 * start):
+                    break
+        correlate(A, f.residual[k], correlation)

@@ -1,0 +1,91 @@
+"""How the basis moves. Both rules precondition by (Bᴴ B)⁻¹ and the diagonal of Σ A_kᴴ A_k."""
+
+from collections import deque
+
+import numpy as np
+
+from ..._arrays import Array
+from ...parallel._runner import Runner
+from .block import Block
+from .messages import Sums
+
+
+def precondition(gram: Array, inverse_diagonal: Array, descent: Array) -> Array:
+    """Close to the Newton step, whatever the condition number of B."""
+    scale = np.sqrt(gram.diagonal().real)
+    scale[scale == 0] = np.inf
+    outer = np.outer(scale, scale)
+    inverse = np.linalg.inv(gram / outer + 1e-10 * np.eye(len(scale))) / outer
+    return (inverse.astype(descent.dtype) @ descent) * inverse_diagonal
+
+
+def _inner(a: Array, b: Array) -> float:
+    return float(np.vdot(a, b).real)
+
+
+class QuasiNewton:
+    """Limited-memory BFGS that reads each A_k once an iteration.
+
+    The line search is done in hindsight: the gradients at both ends of a step give the best point
+    on it, and the gradient there.
+    """
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=2)
+        self._last: tuple[Array, Array, float] | None = None
+
+    def reset(self) -> None:
+        self._pairs.clear()
+        self._last = None
+
+    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+        scale, descent = 1.0, sums.descent
+        if self._last is not None:
+            old_basis, old_descent, old_level = self._last
+            moved, change = basis - old_basis, old_descent - descent
+            bend = _inner(moved, change)
+            best = _inner(moved, old_descent) / bend if bend > 0 else 1.0
+            if sums.level > 1.1 * old_level and bend > 0:
+                self._pairs.clear()
+                return old_basis + min(max(best, 0.1), 0.5) * moved
+            stiffness = _inner(change, precondition(sums.gram, inverse_diagonal, change))
+            if bend > 0 and stiffness > 0:
+                self._pairs.append((moved, change, bend))
+                scale, beyond = bend / stiffness, min(max(best, 0.5), 1.5) - 1
+                basis, descent = basis + beyond * moved, descent - beyond * change
+            else:
+                self._pairs.clear()
+        self._last = basis, descent, sums.level
+
+        direction, shares = descent, []
+        for moved, change, bend in reversed(self._pairs):
+            shares.append(_inner(moved, direction) / bend)
+            direction = direction - shares[-1] * change
+        direction = scale * precondition(sums.gram, inverse_diagonal, direction)
+        for moved, change, bend in self._pairs:
+            direction += (shares.pop() - _inner(change, direction) / bend) * moved
+        return basis + direction
+
+
+class ConjugateGradient:
+    """Conjugate directions with the exact step, which suits sparse parts that are still moving."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._last: tuple[Array, Array, float] | None = None
+
+    def reset(self) -> None:
+        self._last = None
+
+    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+        direction = precondition(sums.gram, inverse_diagonal, sums.descent)
+        size = _inner(direction, sums.descent)
+        if self._last is not None and self._last[2] > 0:
+            old_direction, old_descent, old_size = self._last
+            share = (size - _inner(direction, old_descent)) / old_size
+            direction += min(max(share, 0.0), 1.0) * old_direction
+        self._last = direction, sums.descent, size
+        curvature = self._runner.total(Block.curvature, direction)
+        if not curvature > 0:
+            return basis
+        return basis + _inner(direction, sums.descent) / curvature * direction

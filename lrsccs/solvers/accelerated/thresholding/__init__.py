@@ -1,0 +1,1 @@
+"""Frames with thousands of sparse entries."""

@@ -1,0 +1,1 @@
+"""What the solvers share. It imports none of them."""

@@ -1,0 +1,64 @@
+"""What solvers return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from ..._arrays import Array
+from ...parallel._runner import Remote
+
+
+@dataclass
+class FrameFits:
+    """The part of a fit that belongs to single frames: x_k = b_k U + s_k."""
+
+    coefficients: Array  # (q, r)
+    sparse: sparse.csr_array  # (q, n)
+    residuals: Array  # (q,): ‖y_k − A_k x_k‖ / ‖y_k‖, and 0 where y_k = 0
+
+    def take(self, frames: slice | Array) -> "FrameFits":
+        """The fits of some frames."""
+        return FrameFits(self.coefficients[frames], self.sparse[frames], self.residuals[frames])
+
+    @classmethod
+    def fetch(cls, remote: Remote, frames: slice | Array) -> "FrameFits":
+        """The fits of some frames, from the workers that hold them."""
+        starts = np.cumsum([0, *remote.sizes])
+        wanted = np.arange(starts[-1])[frames]
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        asked = {int(i): (wanted[owners == i] - starts[i],) for i in np.unique(owners)}
+        parts = remote.apply(cls.take, asked or {0: (wanted,)})
+        return cls.join(parts).take(np.argsort(np.argsort(owners, kind="stable")))
+
+    @classmethod
+    def join(cls, parts: Sequence["FrameFits"]) -> "FrameFits":
+        """The fits of consecutive blocks as one."""
+        return cls(
+            np.concatenate([part.coefficients for part in parts]),
+            sparse.csr_array(sparse.vstack([part.sparse for part in parts], format="csr")),
+            np.concatenate([part.residuals for part in parts]),
+        )
+
+
+@dataclass
+class Solution:
+    """A fitted model."""
+
+    basis: Array  # (r, n), orthonormal rows
+    frames: FrameFits | Remote  # or one FrameFits for each block, still on its worker
+    converged: bool = False
+    #: Relative error on measurements that the fit had not seen; None if it saw them all.
+    holdout_error: float | None = None
+    #: Frames that the solver knows it did not recover.
+    unrecovered: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    #: Further reasons not to trust the fit, as whole sentences.
+    doubts: list[str] = field(default_factory=list)
+    #: Where entries are observed directly, how much noisier than is typical each one is.
+    entry_noise: Array | None = None
+
+
+def relative(squared_errors: Array, energies: Array) -> Array:
+    """The root of errors over energies, and 0 where there is no energy."""
+    return np.sqrt(np.divide(squared_errors, energies, np.zeros(len(energies)), where=energies > 0))

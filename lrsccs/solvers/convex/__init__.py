@@ -1,0 +1,1 @@
+"""Convex L+S (Lin and Fessler, 2019)."""

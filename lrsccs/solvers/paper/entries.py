@@ -1,0 +1,47 @@
+"""The s_k as the paper stores them: 2ρ numbers for each frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._arrays import Array
+from ...operators import MeasurementOperator
+
+
+class Entries(NamedTuple):
+    """Row k is zero but for ``values[k]`` at the distinct ``places[k]``."""
+
+    places: Array  # (q, ρ)
+    values: Array  # (q, ρ)
+
+    @classmethod
+    def largest(cls, rows: Array, rho: int) -> "Entries":
+        """Hard thresholding: the `rho` largest entries of each row."""
+        places = np.argpartition(np.abs(rows), -rho, axis=1)[:, -rho:].copy()
+        return cls(places, np.take_along_axis(rows, places, axis=1))
+
+    def measure(self, A: MeasurementOperator) -> Array:
+        """The A_k s_k."""
+        q, m, n = A.shape
+        if not self.values.size:
+            return np.zeros((q, m), self.values.dtype)
+        if A._explicit and 16 * self.values.shape[1] < n:  # reading a few columns beats reading all
+            columns = A.columns(np.arange(q), self.places, self.values.dtype)
+            return (self.values[:, None] @ columns)[:, 0]
+        return A._forward(self.dense(n))
+
+    def dense(self, n: int) -> Array:
+        """The rows, of length `n`."""
+        rows = np.zeros((len(self.places), n), self.values.dtype)
+        np.put_along_axis(rows, self.places, self.values, axis=1)
+        return rows
+
+    def csr(self, n: int) -> sparse.csr_array:
+        """The rows as a sparse matrix with `n` columns."""
+        q, rho = self.places.shape
+        parts = self.values.ravel(), self.places.ravel(), rho * np.arange(q + 1)
+        matrix = sparse.csr_array(parts, shape=(q, n), copy=True)
+        matrix.sort_indices()
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,0 +1,1 @@
+"""Low rank + sparse with the priors that pictures have."""
