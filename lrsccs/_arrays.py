@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
+#: Keeps a divisor or a logarithm's argument above zero, and is too small to matter otherwise.
+TINY = 1e-290
 
 
 def float_type(dtype: DTypeLike) -> np.dtype:

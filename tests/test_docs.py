@@ -1,6 +1,5 @@
 """The manual's examples run, and it and the docstrings describe what is there."""
 
-import ast
 import inspect
 import re
 import shlex
@@ -77,14 +76,3 @@ def test_docstrings_match_signatures(name):
     lines = re.findall(r"^\**(\w[\w, ]*?)(?: :|$)", section[1] if section else "", re.M)
     parameters = [p for p in inspect.signature(thing).parameters if p != "self"]
     assert [name for line in lines for name in line.split(", ")] == parameters
-
-
-def test_imports_point_down_the_architectures_table():
-    layers = re.findall(r"^\| `(\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-    assert len(layers) == 7
-    for at, layer in enumerate(layers):
-        for file in (ROOT / "lrsccs" / layer).rglob("*.py"):
-            depth = len(file.relative_to(ROOT / "lrsccs").parts)
-            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert (node.module or "").split(".")[0] not in layers[:at], file

@@ -9,10 +9,12 @@ from lrsccs.datasets import moving_phantom
 from lrsccs.plotting import plot_convergence, plot_frames, plot_singular_values
 
 
-@pytest.fixture(scope="module")
-def model():
+@pytest.fixture(scope="module", params=[0, 0.005])
+def model(request):
     frames = np.add(*moving_phantom(40, (24, 32), random_state=0))
-    yield AltGDminLPS(3).fit(frames)
+    yield AltGDminLPS(3).fit(
+        frames + np.random.default_rng(0).normal(0, request.param, frames.shape)
+    )
     pyplot.close("all")
 
 

@@ -14,7 +14,7 @@ from ..io._catalog import choose, list_arrays, split_variable
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".cfl", ".hdr")
 
 
-class Frames:
+class FrameSource:
     """A sequence that is taken piece by piece."""
 
     def __init__(self, path: Path, colour: bool = False) -> None:

@@ -16,7 +16,7 @@ from .._files import check_output
 from .._memory import check_memory
 from ..io import VideoWriter
 from ..io._video import display_limits
-from ._frames import Frames, batch_size
+from ._frames import FrameSource, batch_size
 from ._output import check_distinct
 from ._picture import save_picture
 from ._summary import Summary
@@ -26,7 +26,7 @@ VIDEOS = ("background", "foreground", "mask")
 
 
 def run(args: Namespace) -> None:
-    frames = Frames(args.input, args.colour)
+    frames = FrameSource(args.input, args.colour)
     shape = frames.frame_shape
     if len(shape) < 2 or shape[2:] not in ((), (3,)):
         raise ValueError(
@@ -83,7 +83,9 @@ def foreground_mask(sparse: Array) -> Array:
 class _Results:
     """The three videos, and a few frames from all over them for the preview."""
 
-    def __init__(self, stack: ExitStack, paths: list[Path], frames: Frames, force: bool) -> None:
+    def __init__(
+        self, stack: ExitStack, paths: list[Path], frames: FrameSource, force: bool
+    ) -> None:
         self._preview, self._force = paths[-1], force
         self._limits = (
             (0, frames.white) if frames.white else display_limits(next(frames.batches(50)))

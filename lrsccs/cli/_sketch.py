@@ -14,7 +14,7 @@ from .._memory import format_size
 from ..datasets import uniform_mask
 from ..io._sketch import Sketch, write_sketch
 from ..operators import FourierOperator
-from ._frames import Frames, batch_size
+from ._frames import FrameSource, batch_size
 from ._output import check_distinct
 from ._terminal import frame_counter, report, size_of
 
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
         raise ValueError(f"A sketch is an .npz file, but the output is {args.output}. Rename it.")
     check_distinct(args.output, [args.input])
     check_output(args.output, args.force)
-    frames = Frames(args.input)
+    frames = FrameSource(args.input)
     if len(frames.frame_shape) > 3:
         raise ValueError(
             f"{args.input} has frames of shape {frames.frame_shape}, but a frame can have at "
@@ -46,7 +46,7 @@ def run(args: Namespace) -> None:
     )
 
 
-def _measure(frames: Frames, args: Namespace, bar: Any) -> Iterator[Measurements]:
+def _measure(frames: FrameSource, args: Namespace, bar: Any) -> Iterator[Measurements]:
     rng = np.random.default_rng(args.seed)
     for batch in frames.batches(batch_size(frames.frame_shape), limit=args.frames):
         mask = uniform_mask(len(batch), frames.frame_shape, args.ratio, rng)

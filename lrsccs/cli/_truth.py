@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from .._arrays import Array
-from ._frames import Frames
+from ._frames import FrameSource
 from ._terminal import size_of
 
 
@@ -20,7 +20,7 @@ class Truth:
         self, path: Path, n_frames: int, frame_shape: tuple[int, ...], problem: Path | None = None
     ) -> None:
         """Flat frames are in the order of the columns of A, if there is a `problem` file."""
-        frames = Frames(path)
+        frames = FrameSource(path)
         # Read once now, so that a wrong file is refused before the fit and not after it.
         found = sum(map(len, frames.batches(16, limit=n_frames)))
         shapes = [[n for n in shape if n > 1] for shape in (frames.frame_shape, frame_shape)]

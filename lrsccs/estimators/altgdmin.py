@@ -8,22 +8,25 @@ from typing import Any, Self
 from .._arrays import Array, as_seed, check_count
 from .._files import PathLike
 from ..operators._measurements import Measurements
+from ..operators._system import System
 from ..parallel import DistributedMeasurements
-from ..parallel._distributed import WorkerLost
+from ..parallel._distributed import WorkerLost, locate
 from ..parallel._runner import Runner, add_up
 from ..parallel._threads import ThreadRunner
 from ..parallel._workers import WorkerRunner
 from ..solvers.accelerated.encode import encode, held_out
+from ..solvers.accelerated.method import accelerated
 from ..solvers.common.doubts import with_doubts
+from ..solvers.common.method import Method
 from ..solvers.common.monitor import Monitor
 from ..solvers.common.solution import FrameFits, Solution
 from ..solvers.common.stream import Stream
 from ..solvers.common.task import Layout, Task
 from ..solvers.observed.encode import Encoder, ObservedSolution
+from ..solvers.observed.method import observed
 from ..solvers.paper.solver import PaperBlock, solve_paper
 from .base import FactoredEstimator, all_or_nothing
 from .checkpoint import Checkpoint, checksum
-from .methods import method_for
 from .validation import (
     check_choice,
     check_model_size,
@@ -119,7 +122,7 @@ class AltGDmin(FactoredEstimator):
         task = replace(self._task(replace(layout, q=max(layout.q, layout.n))), layout=layout)
         if "_stream" not in vars(self):
             self._stream = Stream(self._as_solution() if is_fitted else None)
-        stream, method = self._stream, method_for(task)
+        stream, method = self._stream, _method(task)
         return self._fit(
             data,
             lambda _, monitor: stream.update(data, task, method, forgetting, self.n_jobs, monitor),
@@ -140,13 +143,13 @@ class AltGDmin(FactoredEstimator):
         return self._table or Encoder.of(self._as_solution())
 
     def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
-        if data.operators._pointwise:
+        if System(data).is_pointwise:
             return self._encoder().fits(data, self._sparsity_bound(), self.n_jobs)
         fits = encode(data, self.components_, self._sparsity_bound(), self.n_jobs)
         return fits, self._misfits(data, fits)
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
-        if data.operators._pointwise:
+        if System(data).is_pointwise:
             return self._encoder().left_out_errors(data, self._sparsity_bound(), self.n_jobs)
         return held_out(data, self.components_, self._sparsity_bound(), self.n_jobs)
 
@@ -174,7 +177,7 @@ class AltGDmin(FactoredEstimator):
     ) -> Solution:
         task = self._task(Layout.of(data))
         if self.solver == "accelerated":
-            runner = ThreadRunner(data, method_for(task).blocks(task), self.n_jobs)
+            runner = ThreadRunner(data, _method(task).blocks(task), self.n_jobs)
             return _run(
                 runner, task, monitor, Checkpoint(path, task.layout, lambda: checksum(data))
             )
@@ -200,26 +203,30 @@ class AltGDmin(FactoredEstimator):
     ) -> Solution:
         if self.solver == "paper":
             raise ValueError('DistributedMeasurements need solver="accelerated".')
-        shards = data._locate()
+        shards = locate(data)
         every = dict.fromkeys(range(len(shards.sizes)), ())
         layout = add_up(shards.apply(Layout.of, every))
         self.__dict__.pop("feature_names_in_", None)
         self.n_features_in_, self.frame_shape_ = layout.n, layout.frame_shape
         task = self._task(layout)
         checkpoint = Checkpoint(path, layout, lambda: sum(shards.apply(checksum, every)))
-        blocks = method_for(task).blocks(task)
+        blocks = _method(task).blocks(task)
         for _ in range(_MOST_LOSSES):
             try:
                 return _run(WorkerRunner(shards, blocks), task, monitor, checkpoint)
             except WorkerLost:
-                shards = data._locate()
+                shards = locate(data)
         return _run(WorkerRunner(shards, blocks), task, monitor, checkpoint)
+
+
+def _method(task: Task) -> Method:
+    return observed(task) if task.layout.pointwise else accelerated(task)
 
 
 def _run(runner: Runner, task: Task, monitor: Monitor, checkpoint: Checkpoint) -> Solution:
     try:
         with runner:
-            solver = method_for(task).solver(runner, task, monitor)
+            solver = _method(task).solver(runner, task, monitor)
             solver.resume(checkpoint.state)
             return solver.run(lambda: checkpoint.note(solver.state))
     finally:

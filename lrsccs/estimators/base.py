@@ -16,6 +16,7 @@ from .._files import PathLike
 from .._memory import check_memory
 from ..operators._base import frame_index
 from ..operators._measurements import Measurements
+from ..operators._system import System
 from ..solvers.common.monitor import Interrupted, Monitor
 from ..solvers.common.solution import FrameFits, Solution
 from .persistence import save_model
@@ -285,7 +286,7 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         data = as_measurements(Y, operators)
         n = data.operators.shape[2]
         # Column names mean something only when the columns are the frames' own entries.
-        named = hasattr(Y, "columns") and data.operators._pointwise and Y.shape[1] == n
+        named = hasattr(Y, "columns") and System(data).is_pointwise and Y.shape[1] == n
         validate_data(self, Y if named else np.empty((0, n)), reset=reset, skip_check_array=True)
         if reset:
             self.frame_shape_ = data.operators.frame_shape

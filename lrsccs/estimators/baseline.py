@@ -1,20 +1,16 @@
 """The convex method that AltGDmin is compared with."""
 
-from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
-
-from .._arrays import Array, as_seed, check_count, complex_type, squared_norms
+from .._arrays import Array, as_seed, check_count
 from .._memory import check_memory
 from ..operators._measurements import Measurements
-from ..parallel._threads import Threads
 from ..solvers.common.doubts import with_doubts
 from ..solvers.common.monitor import Monitor
 from ..solvers.common.solution import FrameFits, Solution
 from ..solvers.common.task import Layout
-from ..solvers.convex.prox import InSubspace, LowRank, Sparse
-from ..solvers.convex.solver import DataTerm, Settings, minimize, penalty_unit
+from ..solvers.convex.problem import ConvexProblem, ConvexSolution
+from ..solvers.convex.solver import Settings
 from .base import FactoredEstimator
 from .validation import (
     check_choice,
@@ -111,79 +107,46 @@ class LSLinBaseline(FactoredEstimator):
         self.verbose = verbose
 
     def _solve(self, data: Measurements, monitor: Monitor) -> Solution:
-        q, _, n = data.operators.shape
-        shares, settings = np.array(self._shares()), self._settings()
-        rank = check_optional_count(self.rank, "rank")
+        problem, (q, _, n) = self._problem(), data.operators.shape
         check_memory(8 * q * n * data.Y.itemsize, "The baseline, which works on dense frames,")
         layout = Layout.of(data)
-        with Threads(self.n_jobs) as threads:
-            maps = LowRank(rank, threads), self._sparse_map(n, threads)
-            term = DataTerm(data, threads)
-            check_model_size(rank, entries_per_frame(self.sparsity, n), q, term.Y.shape[1], n)
-            norm = term.squared_norm(self._seed())
-            penalties = shares * penalty_unit(term) / [1, np.sqrt(max(q, n))]
-            self.penalties_ = penalties * term.scale
-            found = minimize(term, maps, penalties, self._boost(), norm, settings, monitor.record)
-        return with_doubts(found, data, layout)
+        check_model_size(problem.rank, problem.sparsity, q, layout.m, n)
+        return with_doubts(problem.solve(data, monitor), data, layout)
+
+    def _store(self, solution: Solution, monitor: Monitor) -> None:
+        super()._store(solution, monitor)
+        self.penalties_ = cast(ConvexSolution, solution).penalties
 
     def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
-        with Threads(self.n_jobs) as threads:
-            # Solved far more closely than the fit, or a frame's result would depend on its batch.
-            fits = self._fit_frames(self._new_term(data, threads), self.tol * 1e-6)
+        fits = self._problem().encode(data, self._as_solution())
         return fits, self._misfits(data, fits)
 
     def _held_out(self, data: Measurements) -> tuple[float, float]:
-        with Threads(self.n_jobs) as threads:
-            term = self._new_term(data, threads)
-            term.hidden = np.random.default_rng(0).random(term.Y.shape) < 0.2
-            self._fit_frames(term, self.tol)
-        error, energy = squared_norms(np.stack([term.residual[term.hidden], term.Y[term.hidden]]))
-        return float(error), float(energy)
+        return self._problem().held_out(data, self._as_solution())
 
-    def _new_term(self, data: Measurements, threads: Threads) -> DataTerm:
-        if np.iscomplexobj(self.components_):
-            if data.operators.real:
-                raise ValueError("The fitted frames are complex. Use operators with real=False.")
-            data = Measurements(data.Y.astype(complex_type(data.Y.dtype)), data.operators)
-        return DataTerm(data, threads)
+    def _as_solution(self) -> ConvexSolution:
+        return ConvexSolution(self.components_, self._gathered(), penalties=self.penalties_)
 
-    def _fit_frames(self, term: DataTerm, tol: float) -> FrameFits:
-        """The same problem for new frames, with the basis fixed."""
-        values = np.sqrt(squared_norms(self.coefficients_.T / term.scale)) + 1e-100
-        basis = self.components_.astype(term.Y.dtype)
-        maps = InSubspace(basis, values), self._sparse_map(term.shape[1], term.threads)
-        penalties, norm = self.penalties_ / term.scale, term.squared_norm(self._seed())
-        settings = replace(self._settings(), tol=tol)
-        found = minimize(term, maps, penalties, self._boost(), norm, settings)
-        return cast(FrameFits, found.frames)
-
-    def _shares(self) -> tuple[float, float]:
-        modified = self.rank is not None and self.sparsity is not None
-        low_rank = 1e-15 if modified else 1e-3
-        if self.lambda_l is not None:
-            low_rank = check_number(self.lambda_l, "lambda_l", high=1e6)
-        if self.lambda_s is None:
-            return low_rank, 1.4 * low_rank
-        return low_rank, check_number(self.lambda_s, "lambda_s", high=1e6)
-
-    def _boost(self) -> float:
-        """The factor on the first penalties: small ones would take 1 / λ iterations from zero."""
-        smallest = min(self._shares())
-        return max(0.7 / smallest, 1.0) if smallest else 1.0
-
-    def _settings(self) -> Settings:
-        method = check_choice(self.solver, "solver", ("pogm", "fista", "ista"))
-        max_iter = check_count(self.max_iter, "max_iter")
-        return Settings(method, max_iter, check_number(self.tol, "tol"))
-
-    def _seed(self) -> int:
-        return 0 if self.random_state is None else as_seed(self.random_state)
-
-    def _sparse_map(self, n: int, threads: Threads) -> Sparse:
+    def _problem(self) -> ConvexProblem:
+        lambda_l, lambda_s = (
+            None if value is None else check_number(value, name, high=1e6)
+            for name, value in (("lambda_l", self.lambda_l), ("lambda_s", self.lambda_s))
+        )
         domain = check_choice(self.sparse_domain, "sparse_domain", ("identity", "temporal_fft"))
         if domain == "temporal_fft" and self.sparsity is not None:
             raise ValueError(
                 "sparsity counts entries of a frame, so it needs sparse_domain='identity'. "
                 "With 'temporal_fft', leave it None and set lambda_s."
             )
-        return Sparse(domain == "temporal_fft", entries_per_frame(self.sparsity, n), threads)
+        method = check_choice(self.solver, "solver", ("pogm", "fista", "ista"))
+        max_iter, tol = check_count(self.max_iter, "max_iter"), check_number(self.tol, "tol")
+        return ConvexProblem(
+            lambda_l,
+            lambda_s,
+            is_temporal=domain == "temporal_fft",
+            rank=check_optional_count(self.rank, "rank"),
+            sparsity=entries_per_frame(self.sparsity, self.n_features_in_),
+            settings=Settings(method, max_iter, tol),
+            seed=0 if self.random_state is None else as_seed(self.random_state),
+            n_jobs=self.n_jobs,
+        )

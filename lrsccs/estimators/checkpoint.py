@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, runs
 from .._files import PathLike, check_output
 from ..operators._measurements import Measurements
+from ..operators._system import System
 from ..solvers.common.task import Layout
 from .archive import read_archive, write_archive
 
@@ -22,7 +23,7 @@ def checksum(data: Measurements) -> int:
     total = 0
     for at in runs(len(data), 2**20 // data.shape[1]):
         part = data[at]
-        rows = zip(part._rows(), part.operators.counts, strict=True)
+        rows = zip(System(part).rows(), part.operators.counts, strict=True)
         total += sum(crc32(row[:count].tobytes()) for row, count in rows)
     return total
 

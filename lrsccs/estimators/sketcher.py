@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arrays import Array, as_seed, check_count
 from ..operators import FourierOperator, GaussianOperator, IdentityOperator, MeasurementOperator
 from ..operators._measurements import Measurements
+from ..operators._system import System
 from .validation import check_choice
 
 
@@ -123,7 +124,7 @@ class Sketcher(TransformerMixin, BaseEstimator):
         validate_data(self, named, reset=reset, skip_check_array=True)
         if not isinstance(frames.operators, IdentityOperator):
             raise ValueError("X holds NaN, but a sketch mixes all entries. Fill them in first.")
-        return frames._rows(), frames.operators.frame_shape
+        return System(frames).rows(), frames.operators.frame_shape
 
     def _operators(self, ids: Array, real: bool) -> MeasurementOperator:
         q, m, shape = len(ids), self.n_measurements_, self.frame_shape_

@@ -10,6 +10,7 @@ from ..operators import MeasurementOperator
 from ..operators._linear import is_linear_map
 from ..operators._measurements import Measurements
 from ..operators._selection import as_selection
+from ..operators._system import System
 
 
 def as_measurements(Y: Any, operators: Any) -> Measurements:
@@ -23,7 +24,7 @@ def as_measurements(Y: Any, operators: Any) -> Measurements:
 def in_type_of(data: Measurements, dtype: np.dtype) -> Measurements:
     """A stream's batch, in the precision of the frames before it."""
     was_complex = dtype.kind == "c"
-    is_complex = data._measurement_type().kind == "c" and not data.operators.real
+    is_complex = System(data).dtype.kind == "c" and not data.operators.real
     if (is_complex and not was_complex) or (was_complex and data.operators.real):
         now, before = ("real", "complex") if was_complex else ("complex", "real")
         raise ValueError(

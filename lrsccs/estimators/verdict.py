@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arrays import Array, runs
 from ..operators._measurements import Measurements
+from ..operators._system import System
 from ..solvers.common.solution import FrameFits, Solution
 
 
@@ -41,11 +42,11 @@ def warn_about(solution: Solution, n_iter: int) -> None:
 def misfits(data: Measurements, fits: FrameFits, usual: float) -> Array:
     """The new frames that the subspace fits far worse than the `usual` relative error."""
     parts = (data[at] for at in runs(len(data), 2**20 // data.shape[1]))
-    sizes = np.concatenate([np.abs(part._rows()).max(axis=1) for part in parts])
+    sizes = np.concatenate([np.abs(System(part).rows()).max(axis=1) for part in parts])
     # A faint frame has a large relative residual from noise alone.
     faintness = sizes / np.maximum(sizes, np.median(sizes) or 1.0)
     misfit = fits.residuals * faintness > max(0.1, 5 * usual)
-    doubled = data.operators.real and data._measurement_type().kind == "c"
+    doubled = System(data).is_doubled
     equations = data.operators.counts * (1 + doubled)
     too_few = (equations <= fits.coefficients.shape[1]) & (equations < data.operators.shape[2])
     return np.flatnonzero(misfit | too_few)

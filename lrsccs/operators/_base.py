@@ -1,4 +1,4 @@
-"""The interface between measurement operators and solvers."""
+"""The base class of measurement operators."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_floats, complex_type, real_type
+from ._balanced import Balanced
 from ._transforms import Transform
 
 
@@ -187,7 +188,7 @@ class MeasurementOperator:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape}, frame_shape={self.frame_shape})"
 
-    # What follows takes checked input. Built-in operators override it, and solvers call it.
+    # What follows takes checked input. Built-in operators override it, and `_system` calls it.
 
     def _forward(self, X: Array) -> Array:
         rows = [np.ravel(self.forward_frame(k, x)) for k, x in enumerate(X)]
@@ -233,6 +234,10 @@ class MeasurementOperator:
     def _add_diagonal(self, weights: Array, total: Array) -> bool:
         """Add the diagonal of Σ_k w_k A_kᴴ A_k to `total`; False if it is not cheap to find."""
         return False
+
+    def _balanced(self, Y: Array) -> Balanced:
+        """The quickest form for gradient steps, not yet normalised. `Y` has zeros for padding."""
+        return Balanced(Y, self)
 
     def _seen(self) -> Array:
         """Of operators that are `_pointwise`: which entries each frame observes, as (q, n)."""

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_floats, complex_type, real_type
 from .._jit import kernel
+from ._balanced import Balanced
+from ._balanced_grid import BalancedGrid
 from ._base import MeasurementOperator
 from ._mask import Masked
 from ._sampled import Gather, Transformed
@@ -97,6 +99,11 @@ class FourierOperator(Masked):
 
     def _is_complex(self) -> bool:
         return True
+
+    def _balanced(self, Y: Array) -> Balanced:
+        # A user's subclass may measure in a way of its own.
+        is_plain = type(self) is FourierOperator
+        return BalancedGrid(Y, self) if is_plain else Balanced(Y, self, self.coil_maps)
 
     def _standardize(self, Y: Array) -> tuple[Array, MeasurementOperator]:
         if self.coil_maps is not None:

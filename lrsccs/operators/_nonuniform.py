@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_floats, check_count, complex_type, real_type
 from .._extras import require
+from ._balanced import Balanced
 from ._base import MeasurementOperator
 from ._fourier import check_coil_maps
 
@@ -114,6 +115,13 @@ class NonuniformFourierOperator(MeasurementOperator):
         part.trajectory = self.trajectory[frames]
         part.shape = (len(part.trajectory), *self.shape[1:])
         return part
+
+    def _balanced(self, Y: Array) -> Balanced:
+        rough = copy.copy(self)
+        rough._rough = True
+        form = Balanced(Y, rough, self.coil_maps)
+        form.weights *= self.density_compensation()
+        return form
 
     def _is_complex(self) -> bool:
         return True

@@ -113,6 +113,11 @@ class DistributedMeasurements:
             _wait([self.futures[i] for i in missing], 0.1)
 
 
+def locate(data: DistributedMeasurements) -> "Placed":
+    """The shards, once each is on some worker."""
+    return data._locate()
+
+
 class Placed:
     """One object for each shard, and the worker that holds it."""
 

@@ -13,8 +13,8 @@ BlockFactory = Callable[[Measurements, int], Any]
 
 P = ParamSpec("P")
 R = TypeVar("R")
-#: A method of the blocks' class, such as ``Block.visit``. A subclass's override is what runs.
-Method = Callable[Concatenate[Any, P], R]
+#: A method of the blocks' class, such as ``Block.visit``, or a module's function of a block.
+Job = Callable[Concatenate[Any, P], R]
 
 
 class Remote(Protocol):
@@ -29,23 +29,29 @@ class Remote(Protocol):
 
 
 class Runner(Protocol):
-    """Holds blocks of frames, wherever they live, and calls a method on all of them."""
+    """Holds blocks of frames, wherever they live, and runs a job on all of them."""
 
     def __enter__(self) -> Self: ...
 
     def __exit__(self, *exception: object) -> None: ...
 
-    def each(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
+    def each(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
         """What each block returns, in the order of the frames."""
         ...
 
-    def total(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+    def total(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
         """The sum of what the blocks return."""
         ...
 
-    def keep(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R] | Remote:
+    def keep(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R] | Remote:
         """As `each`, but results on other machines stay there."""
         ...
+
+
+def run_job(job: Job[..., R], block: Any, args: tuple, kwargs: dict) -> R:
+    """Of a method, it is the override in the block's own class that runs."""
+    is_method = any(vars(kind).get(job.__name__) is job for kind in type(block).__mro__)
+    return (getattr(type(block), job.__name__) if is_method else job)(block, *args, **kwargs)
 
 
 def add_up(parts: Sequence[Any]) -> Any:

@@ -7,7 +7,6 @@ from contextlib import ExitStack, suppress
 from itertools import pairwise
 from math import isfinite
 from numbers import Real
-from operator import methodcaller
 from queue import Empty, SimpleQueue
 from typing import Any, Self
 
@@ -17,7 +16,7 @@ from joblib.parallel import ThreadingBackend, get_active_backend
 
 from ..operators._measurements import Measurements
 from ._blas import serial_blas
-from ._runner import BlockFactory, Method, P, R, add_up
+from ._runner import BlockFactory, Job, P, R, add_up, run_job
 
 
 class Threads:
@@ -127,10 +126,10 @@ class ThreadRunner:
     def __exit__(self, *exception: object) -> None:
         self._threads.__exit__()
 
-    def each(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
-        return self._threads.map(methodcaller(method.__name__, *args, **kwargs), self.blocks)
+    def each(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
+        return self._threads.map(lambda block: run_job(job, block, args, kwargs), self.blocks)
 
-    def total(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return add_up(self.each(method, *args, **kwargs))
+    def total(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return add_up(self.each(job, *args, **kwargs))
 
     keep = each

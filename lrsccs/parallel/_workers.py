@@ -6,7 +6,7 @@ from typing import Any, Self
 from ..operators._measurements import Measurements
 from ._blas import serial_blas
 from ._distributed import Placed, WorkerLost
-from ._runner import BlockFactory, Method, P, R, add_up
+from ._runner import BlockFactory, Job, P, R, add_up, run_job
 
 
 class WorkerRunner:
@@ -25,18 +25,18 @@ class WorkerRunner:
     def __exit__(self, *exception: object) -> None:
         self._blocks.release()
 
-    def each(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
-        return self._blocks.apply(_call, self._to_all(method.__name__, args, kwargs))
+    def each(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> list[R]:
+        return self._blocks.apply(_call, self._to_all(job, args, kwargs))
 
-    def total(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return add_up(self.each(method, *args, **kwargs))
+    def total(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return add_up(self.each(job, *args, **kwargs))
 
-    def keep(self, method: Method[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Placed:
-        return self._blocks.derive(_call, self._to_all(method.__name__, args, kwargs))
+    def keep(self, job: Job[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Placed:
+        return self._blocks.derive(_call, self._to_all(job, args, kwargs))
 
-    def _to_all(self, method: str, args: tuple, kwargs: dict) -> dict[int, tuple]:
+    def _to_all(self, job: Job, args: tuple, kwargs: dict) -> dict[int, tuple]:
         started, self._started = self._started, True
-        return dict.fromkeys(range(len(self._shards.sizes)), (method, args, kwargs, started))
+        return dict.fromkeys(range(len(self._shards.sizes)), (job, args, kwargs, started))
 
 
 class _Resident:
@@ -53,7 +53,7 @@ def _make(shard: Measurements, factory: BlockFactory, first: int) -> _Resident:
     return _Resident(factory(shard, first))
 
 
-def _call(resident: _Resident, method: str, args: tuple, kwargs: dict, started: bool) -> Any:
+def _call(resident: _Resident, job: Job, args: tuple, kwargs: dict, started: bool) -> Any:
     # For a worker that comes back on the same port, Dask makes the block again, without its state.
     if started and not resident.started:
         raise WorkerLost(
@@ -62,4 +62,4 @@ def _call(resident: _Resident, method: str, args: tuple, kwargs: dict, started: 
         )
     resident.started = True
     with serial_blas():
-        return getattr(resident.block, method)(*args, **kwargs)
+        return run_job(job, resident.block, args, kwargs)

@@ -59,13 +59,13 @@ def test_repeated_frames(kind):
     assert_allclose(model.reconstruct(), X, atol=1e-11)
 
 
-@pytest.mark.parametrize("kind", ["dense", "fourier", "identity"])
+@every_kind
 def test_a_rank_that_is_too_high_does_no_harm(kind):
     problem = planted(kind, sparsity=0)
     assert problem.error(AltGDminLPS(4).fit_predict(problem.Y, problem.operators)) < 1e-9
 
 
-@pytest.mark.parametrize("kind", ["dense", "fourier", "many"])
+@every_kind
 @other_doubts
 def test_a_frame_of_garbage_is_named_and_harms_no_other(kind):
     problem = planted(kind)
@@ -74,17 +74,11 @@ def test_a_frame_of_garbage_is_named_and_harms_no_other(kind):
     with pytest.warns(RecoveryWarning, match="not recovered: 13 "):
         model = AltGDminLPS().fit(Y, problem.operators)
     assert_array_equal(model.unrecovered_frames_, [13])
-    assert model.residuals_.argmax() == 13
+    if kind == "identity":  # whole frames leave room for all of it in the sparse part
+        assert model.sparse_[[13]].nnz > 90
+    else:
+        assert model.residuals_.argmax() == 13
     assert_allclose(np.delete(model.reconstruct() - problem.X, 13, axis=0), 0, atol=1e-8)
-
-
-@other_doubts
-def test_a_whole_frame_of_garbage_harms_no_other():
-    problem = planted("identity")
-    frames = problem.X
-    frames[13] = 100 * np.random.default_rng(0).normal(size=100)
-    miss = AltGDminLPS().fit(frames).decompose()[0] - problem.coefficients @ problem.components
-    assert_allclose(np.delete(miss, 13, axis=0), 0, atol=1e-8)
 
 
 def test_one_whole_frame():

@@ -130,7 +130,7 @@ def sketched(frames, ratio, seed=0):
     return operators.forward(frames), operators
 
 
-@pytest.mark.parametrize("seed", [20, 21])
+@pytest.mark.parametrize("seed", [1, 2, 20, 21])
 def test_the_phantoms_parts_are_told_apart(seed):
     low_rank, sparse = moving_phantom(random_state=seed)
     model = AltGDminLPS().fit(*sketched(low_rank + sparse, 0.25, seed))

@@ -7,9 +7,9 @@ from lrsccs import Measurements
 from lrsccs.datasets import make_problem
 from lrsccs.operators import FourierOperator, MeasurementOperator
 from lrsccs.parallel._threads import ThreadRunner
+from lrsccs.solvers.common.energy import energy_rank, energy_window
 from lrsccs.solvers.common.monitor import Monitor
 from lrsccs.solvers.paper.solver import PaperBlock, solve_paper
-from lrsccs.solvers.paper.spectral import energy_rank, energy_window
 
 
 def solve(Y, operators, dtype=float, n_jobs=1, **changes):

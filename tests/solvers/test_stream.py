@@ -61,7 +61,7 @@ def test_a_shorter_memory_follows_a_drift_more_closely():
     operators = DenseOperator(rng.normal(size=(400, 30, 40)))
     data = Measurements(operators.forward(truth), operators)
     short, long = (
-        follow(AltGDminLPS(1, forgetting=f), data, truth, 5)[40:].mean() for f in (0.9, 0.995)
+        follow(AltGDminLPS(1, forgetting=f), data, truth, 5)[40:].mean() for f in (0.9, 0.99)
     )
     assert short < min(0.1, 0.5 * long)
 

@@ -1,1 +1,1 @@
-"""AltGDmin with preconditioned steps and a rank of its own choosing."""
+"""AltGDmin with preconditioned steps and a rank of its own choosing. Start at `loop.py`."""

@@ -1,49 +1,45 @@
-"""A few consecutive frames, in the form that solvers work on."""
+"""A few consecutive frames, in the form that blocks work on."""
 
 import numpy as np
 
-from ..._arrays import Array, for_kernels, is_mapped
-from ...operators import MeasurementOperator
+from ..._arrays import Array, for_kernels, is_mapped, squared_norms
 from ...operators._measurements import Measurements
-
-
-def row_hashes(indices: Array, seed: int) -> Array:
-    """Random integers below 2³¹ that do not depend on how the frames are shared out."""
-    mixed = indices.astype(np.uint64) + np.uint64(seed % 2**32 << 32)
-    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(factor)
-    return (mixed >> np.uint64(33)).astype(np.int64)
+from ...operators._system import Maps, System
+from ..common.holdout import HoldOut
+from ..common.task import signs
 
 
 class Chunk:
-    """Measurements that are real exactly when the frames are, and which of them are held out.
+    """Frames `at` of a block. Those of a memory-mapped file are read again at every use."""
 
-    Those of a memory-mapped file are read again at every use instead of being kept.
-    """
-
-    def __init__(self, data: Measurements, first: int, unit: float, seed: int) -> None:
-        self.data, self._unit = data, unit
+    def __init__(self, data: Measurements, at: slice, first: int, unit: float) -> None:
+        self.at, self._first, self._unit = at, first + at.start, unit
+        self._system = System(data[at])
         self.keeps = not is_mapped(data.Y)
-        self._loaded: tuple[Array, MeasurementOperator] | None = None
-        self._phases = row_hashes(np.arange(first, first + len(data)), seed)
+        self._loaded: tuple[Array, Maps] | None = None
 
-    def __len__(self) -> int:
-        return len(self.data)
-
-    def load(self) -> tuple[Array, MeasurementOperator]:
+    def load(self) -> tuple[Array, Maps]:
         """Y, in units that keep its squares in range, and its operators. Do not write to Y."""
         if self._loaded is not None:
             return self._loaded
-        Y, operators = self.data.operators._standardize(self.data._rows())
-        loaded = for_kernels(Y if self._unit == 1 else Y / self._unit, Y.dtype), operators
+        Y, A = self._system.standard()
+        loaded = for_kernels(Y if self._unit == 1 else Y / self._unit, Y.dtype), A
         if self.keeps:
             self._loaded = loaded
         return loaded
 
-    def held(self, counts: Array, stride: int) -> tuple[Array, Array]:
-        """Frames and positions of the held-out measurements: every `stride`-th, none for 0."""
-        if not stride:
+    @property
+    def maps(self) -> Maps:
+        return self.load()[1]
+
+    def held(self, holdout: HoldOut | None) -> tuple[Array, Array]:
+        """Rows and positions of the held-out measurements."""
+        if holdout is None:
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
-        places = (self._phases % stride)[:, None] + np.arange(0, counts.max(), stride)
-        exists = places < counts[:, None]
-        return np.nonzero(exists)[0], places[exists]
+        return holdout.places(self._first, self.maps.counts)
+
+    def gains(self) -> Array:
+        """The mean squared norm of each A_k's columns, from its answer to random signs."""
+        Y, A = self.load()
+        probe = signs(A.inner.shape[2]).astype(Y.dtype)[None]
+        return squared_norms(A.inner.project(probe)[:, 0]) / A.shape[2]

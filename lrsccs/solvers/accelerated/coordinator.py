@@ -3,74 +3,80 @@
 import numpy as np
 
 from ..._arrays import Array, real_type
+from ..._linalg import inverse_gram, orthonormal
 from ...parallel._runner import Runner
+from ..common.holdout import HoldOut
 from ..common.task import Task
 from .block import Block
-from .common_outliers import common_part, crowded_entries
-from .messages import Plan, Sums, Survey
-from .spectrum import inverse_gram, orthonormal
+from .messages import Plan, Search, Sums
+
+#: Frames are weighted down above this many times the typical squared residual. That cap follows
+#: only this power of its fall. Otherwise frames that lag because the basis is wrong where they
+#: measure it would lose their say, and it would never be mended.
+_CAP, _CAP_POWER = 4.0, 0.75
+#: The basis's share of the level is taken as this power of the share that the last visit removed.
+_EXCESS_POWER = 4
+#: The energy counts up to this many times that of typical frames, or one huge entry would make
+#: any fit look exact.
+_MOST_ENERGY = 10.0
+#: Held-out measurements of an exact fit can have this many times its squared residual.
+_HELD_SLACK = 100.0
+#: Frames have settled when a visit gains less than this. A loss of the second is an overshoot.
+_SETTLED, _OVERSHOOT, _MOST_VISITS = 0.03, 0.2, 100
+#: An entry that is measured this weakly beside the strongest is not measured.
+_UNMEASURED = 1e-20
 
 
-class Frames:
+class Coordinator:
     """Nothing here grows with the number of frames."""
 
-    def __init__(self, runner: Runner, task: Task) -> None:
-        self.runner, self.task = runner, task
-        self.survey: Survey = runner.total(Block.survey)
+    def __init__(self, runner: Runner, task: Task, holdout: HoldOut | None) -> None:
+        self.runner, self.task, self.holdout = runner, task, holdout
+        self.survey = runner.total(Block.survey)
         layout = task.layout
-        self.real = real_type(layout.dtype)
         size = layout.transform.forward(np.zeros((1, layout.n), layout.dtype)).shape[1]
         self.basis = np.zeros((0, size), layout.dtype)
-        self.level, self.cap, self.passing = np.inf, np.inf, 0.0
-        self.inverse_diagonal = np.zeros(size, self.real)
-        #: How often, or how strongly, each entry is measured; empty until the first visit.
-        self.observed: Array = np.zeros(0)
-        self._whitening: Array | None = None
-        # Measured against typical frames, or one huge entry would make any fit look exact.
-        energy = min(self.survey.energy, 10 * self.survey.level * self.survey.measurements)
-        self._negligible = task.tolerance**2 * energy
-        self._fresh = False
+        #: The mean diagonal of A_kᴴ A_k, and its inverse where that exists.
+        self.diagonal = self.inverse_diagonal = np.zeros(size, real_type(layout.dtype))
+        #: Entries or frequencies that some frame measures; None until the first visit.
+        self.reached: int | None = None
+        self._level, self._cap, self._excess = np.inf, np.inf, 0.0
+        self._is_calibrated = False
         self._gram = np.zeros((0, 0))
+        typical = self.survey.level * self.survey.measurements
+        self._negligible = task.tolerance**2 * min(self.survey.energy, _MOST_ENERGY * typical)
 
-    def visit(self, basis: Array, effort: int = 0, stride: int = 0, learn: bool = True) -> Sums:
-        """Let every frame improve its b_k and s_k."""
-        self.basis = basis
-        leverage = self._leverage() if self.task.few and stride and learn else None
-        levels = self.level, self.cap, self.passing
-        plan = Plan(*levels, effort, stride, leverage)
-        sums: Sums = self.runner.total(Block.visit, basis, plan)
-        finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()
-        if not (finite and np.isfinite(sums.residual) and np.isfinite(sums.descent).all()):
-            raise ValueError(
-                "The operators give NaN or infinity. Check their entries, and that they are not "
-                f"too large for {self.real.name}."
-            )
+    def visit(self, search: Search | None, evens_leverage: bool = False) -> Sums:
+        """Let every frame improve its b_k and s_k for `basis`."""
+        leverage = None
+        if evens_leverage and self._gram.any():
+            leverage = inverse_gram(self._gram) * self.task.layout.q / len(self._gram)
+        plan = Plan(search, self.holdout, self._level, self._cap, self._excess, leverage)
+        sums = self.runner.total(Block.visit, self.basis, plan)
+        self._check(sums)
         self._gram = sums.plain_gram
         start = max(self.survey.level, sums.level)
-        before = start if self.level == np.inf and self.task.thresholds else self.level
-        fell = 1 - sums.level / before if 0 < before < np.inf else 0.0
-        self.level, self.passing = sums.level, sums.level * max(fell, 0.0) ** 4
-        # The cap falls more slowly than the level. Otherwise frames that lag because the basis is
-        # wrong where they measure it would lose their say, and it would never be mended.
-        self.cap = 4 * sums.level**0.75 * start**0.25
+        before = min(self._level, start)
+        fell = max(1 - sums.level / before, 0.0) if before else 0.0
+        self._level, self._excess = sums.level, sums.level * fell**_EXCESS_POWER
+        self._cap = _CAP * sums.level**_CAP_POWER * start ** (1 - _CAP_POWER)
         if sums.diagonal is not None:
             self._learn_diagonal(sums.diagonal)
         return sums
 
-    def settle(self, basis: Array, stride: int = 0, learn: bool = True) -> Sums:
+    def settle(self) -> Sums:
         """Visit with a fixed basis until the frames stop improving."""
-        sums = self.visit(basis, 1, stride, learn)
-        for _ in range(100):
+        sums = self.visit(Search.THOROUGH)
+        for _ in range(_MOST_VISITS):
             if self.is_exact(sums):
                 break
-            before, sums = sums, self.visit(basis, 1 + self.task.few, stride, learn)
+            before, sums = sums, self.visit(Search.EXHAUSTIVE)
             gain = 1 - min(sums.residual / (before.residual or 1), sums.level / (before.level or 1))
-            overshot = self.task.thresholds and gain < -0.2
-            if gain < 0.03 and not overshot:
+            if -_OVERSHOOT <= gain < _SETTLED:
                 break
         return sums
 
-    def rebase(self, rows: Array) -> Array:
+    def rebase(self, rows: Array) -> None:
         """Move to orthonormal rows with the span of `rows`, keeping the frames where they are."""
         basis = orthonormal(rows)[0]
         change = self.basis @ basis.conj().T
@@ -78,68 +84,38 @@ class Frames:
         is_known = len(self._gram) == len(change) == len(basis)
         self._gram = change.conj().T @ self._gram @ change if is_known else np.zeros((0, 0))
         self.basis = basis
-        return basis
-
-    def relieve_crowding(self, sums: Sums, least: float) -> Array | None:
-        """A basis that takes over what most s_k share, if that is `least` of their entries."""
-        layout, r = self.task.layout, len(self.basis)
-        if not r or not sums.entries:
-            return None
-        entries = crowded_entries(self.runner, layout.q, r)
-        if len(entries) * layout.q <= least * sums.entries:
-            return None
-        floor = sums.level * layout.n / float(self.diagonal.sum())
-        shift = common_part(self.runner, entries, layout.q, r, floor).astype(layout.dtype)
-        freed = shift.any(axis=0)
-        if np.count_nonzero(freed) * layout.q <= least * sums.entries:
-            return None
-        self.runner.each(Block.take_out, entries[freed], shift[:, freed])
-        rows = np.zeros((r, layout.n), layout.dtype)
-        rows[:, entries] = shift
-        self.basis = self.basis + layout.transform.forward(rows)
-        return self.basis
 
     def is_exact(self, sums: Sums) -> bool:
         return sums.residual <= self._negligible
 
     def predicts_exactly(self, sums: Sums) -> bool:
-        return sums.held_error <= 100 * self._negligible
+        return self.is_exact(sums) and sums.held_error <= _HELD_SLACK * self._negligible
 
-    def is_picture(self) -> bool:
-        """Whether neighbouring entries of the first component are alike, as pixels are."""
-        row = self.task.layout.transform.adjoint(self.basis[:1]).ravel()
-        if len(row) < 64:
-            return False
-        row = row - row.mean()
-        return bool(abs(np.vdot(row[1:], row[:-1])) > 0.5 * np.vdot(row, row).real)
-
-    def calibrate(self) -> Array:
+    def calibrate(self) -> None:
         """Tell the blocks how to whiten their back-projected residuals."""
-        if self._whitening is None or not self._fresh:
-            self._whitening = np.sqrt(self.inverse_diagonal)
-            self.runner.each(Block.calibrate, self._whitening)
-            self._fresh = True
-        return self._whitening
+        if not self._is_calibrated:
+            self.runner.each(Block.calibrate, np.sqrt(self.inverse_diagonal))
+            self._is_calibrated = True
 
     def unwhiten(self, rows: Array) -> Array:
         """Directions in the frames, from directions in the whitened residuals."""
-        rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(self.real).tiny)
-        scale = np.sqrt(self.inverse_diagonal / (self.inverse_diagonal.max() or 1))
-        return rows * scale
+        tiny = np.finfo(self.basis.dtype).tiny
+        rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), tiny)
+        return rows * np.sqrt(self.inverse_diagonal / (self.inverse_diagonal.max() or 1))
 
-    def _leverage(self) -> Array | None:
-        """Frames with an even say converge faster, but fit noise worse: it is not for the end."""
-        if not self._gram.any():
-            return None
-        return inverse_gram(self._gram) * self.task.layout.q / len(self._gram)
+    def _check(self, sums: Sums) -> None:
+        finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()
+        if not (finite and np.isfinite(sums.residual) and np.isfinite(sums.descent).all()):
+            raise ValueError(
+                "The operators give NaN or infinity. Check their entries, and that they are not "
+                f"too large for {real_type(self.basis.dtype).name}."
+            )
 
     def _learn_diagonal(self, diagonal: Array) -> None:
-        self.diagonal = mean = diagonal / self.survey.frames
-        self.inverse_diagonal = np.divide(
-            1, mean, np.zeros_like(mean), where=mean > 1e-20 * mean.max()
-        )
-        self.inverse_diagonal = self.inverse_diagonal.astype(self.real)
-        self._fresh = False
-        if not len(self.observed):
-            self.observed = diagonal
+        self.diagonal = mean = diagonal / self.task.layout.q
+        inverse = np.divide(1, mean, np.zeros_like(mean), where=mean > _UNMEASURED * mean.max())
+        self.inverse_diagonal = inverse.astype(real_type(self.basis.dtype))
+        self._is_calibrated = False
+        if self.reached is None:
+            self.reached = int(np.count_nonzero(diagonal))
             self.calibrate()

@@ -1,18 +1,20 @@
 """Fit new frames on a basis that is already known."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._arrays import Array
 from ...operators._measurements import Measurements
+from ...operators._system import like_frames
 from ...parallel._threads import ThreadRunner
+from ..common.holdout import SCORE_STRIDE, HoldOut
 from ..common.solution import FrameFits
 from ..common.task import Layout, Task
 from .block import Block
-from .coordinator import Frames
+from .coordinator import Coordinator
+from .kinds import kind_for
 from .messages import Sums
-
-#: `held_out` predicts every fifth measurement.
-_STRIDE = 5
 
 
 def encode(data: Measurements, basis: Array, bound: int | None, n_jobs: int | None) -> FrameFits:
@@ -24,7 +26,7 @@ def held_out(
     data: Measurements, basis: Array, bound: int | None, n_jobs: int | None
 ) -> tuple[float, float]:
     """Squared error and energy of measurements that are predicted from the rest of their frame."""
-    sums = settle(data, basis, bound, n_jobs, _STRIDE)[1]
+    sums = settle(data, basis, bound, n_jobs, HoldOut(SCORE_STRIDE))[1]
     return float(sums.held_error), float(sums.held_energy)
 
 
@@ -33,21 +35,15 @@ def settle(
     basis: Array,
     bound: int | None,
     n_jobs: int | None,
-    stride: int = 0,
-) -> tuple[FrameFits, Sums, Frames]:
+    holdout: HoldOut | None = None,
+) -> tuple[FrameFits, Sums, Coordinator]:
     """Fit the frames on `basis`. Also returns the sums of the last visit, and its state."""
-    if np.iscomplexobj(basis) and data.operators.real:
-        raise ValueError(
-            "The model was fitted to complex frames, but these operators have real=True. Use the "
-            "same setting as in fit."
-        )
-    if np.iscomplexobj(basis) and data._measurement_type().kind != "c":
-        data = Measurements(data.Y * np.complex64(1), data.operators)
+    data = like_frames(data, basis.dtype)
     layout = Layout.of(data)
     task = Task(layout, bound, len(basis))
-    with ThreadRunner(data, task.factory, n_jobs) as runner:
-        frames = Frames(runner, task)
-        rows = layout.transform.forward(np.array(basis, layout.dtype, order="C"))
-        sums = frames.settle(rows, stride, learn=False)
+    with ThreadRunner(data, partial(kind_for(task).block, task=task), n_jobs) as runner:
+        frames = Coordinator(runner, task, holdout)
+        frames.basis = layout.transform.forward(np.array(basis, layout.dtype, order="C"))
+        sums = frames.settle()
         fits = FrameFits.join(runner.each(Block.fits, np.eye(len(basis), dtype=layout.dtype)))
     return fits, sums, frames

@@ -1,35 +1,35 @@
 """What the outer loop and the blocks of frames tell each other."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
 from ..._arrays import Array
+from ..common.holdout import HoldOut
+
+#: The mean energy counts up to this many times the geometric mean, for one frame can be garbage.
+_MOST_SKEW = 10.0
 
 
-@dataclass(frozen=True)
-class Setup:
-    """What all blocks of a fit are told once."""
+class Search(IntEnum):
+    """How hard frames look for sparse entries. Thresholding has only one way to look."""
 
-    bound: int | None  # sparse entries per frame; None lets each frame decide
-    seed: int
-    tolerance: float  # the relative residual of an exact fit
-    unit: float = 1.0  # the measurements are divided by this
-    decay: float = 1.0  # a frame counts this much as the next
-    frames: int = 0  # in all blocks
-    measurements: int = 0  # the most in a frame of any block
+    ROUTINE = 0
+    THOROUGH = 1
+    EXHAUSTIVE = 2
 
 
 @dataclass(frozen=True)
 class Plan:
     """What the outer loop asks of one visit."""
 
-    level: float = np.inf  # squared residual per measurement of a typical frame, last time
-    cap: float = np.inf  # frames above this level are weighted down to it
-    passing: float = 0.0  # the part of `level` that is the basis's error, and about to go
-    effort: int = 0  # -1 may leave s_k alone, 0 is routine, 1 looks harder, 2 as hard as it can
-    stride: int = 0  # every stride-th measurement is held out; 0 for none
-    leverage: Array | None = None  # (Bᴴ B)⁻¹ q / r, to even out the frames' say in the basis
+    search: Search | None  # None leaves the s_k as they are
+    holdout: HoldOut | None
+    level: float  # squared residual per measurement of a typical frame, last time
+    cap: float  # frames above this level are weighted down to it
+    excess: float  # the part of `level` that is the basis's error, and about to go
+    leverage: Array | None  # (Bᴴ B)⁻¹ q / r, to even out the frames' say in the basis
 
 
 @dataclass
@@ -70,12 +70,11 @@ class Survey:
 
     energy: float
     measurements: int
-    frames: int
     log_level: float  # Σ log(energy per measurement), over the frames that have some
     live: int
 
     @property
     def level(self) -> float:
-        """The energy per measurement, but not ruled by one frame of garbage."""
+        """The energy per measurement of typical frames."""
         typical = np.exp(self.log_level / self.live) if self.live else 0.0
-        return float(min(self.energy / max(self.measurements, 1), 10 * typical))
+        return float(min(self.energy / max(self.measurements, 1), _MOST_SKEW * typical))

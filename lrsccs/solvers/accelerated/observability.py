@@ -8,10 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Array
+from .block import Block
+
+#: A frame is blind if it leaves open this share of a frame's energy, and this many times what a
+#: typical frame does.
+_OPEN_SHARE, _UNUSUAL = 0.1, 10.0
 
 
 @dataclass(frozen=True)
-class Sight:
+class Observability:
     """Takes the b_k as draws from their common distribution, and asks what a frame leaves open."""
 
     root: Array  # of that distribution's second moments
@@ -19,17 +24,28 @@ class Sight:
     least: float  # a frame that leaves more open is blind
 
     @classmethod
-    def of(cls, moments: Array, typical_gram: Array, noise: float) -> "Sight":
+    def of(cls, moments: Array, typical_gram: Array, noise: float) -> "Observability":
         """`moments` is the mean of b_kᴴ b_k, and `typical_gram` that of (U A_kᵀ)(U A_kᵀ)ᴴ."""
         energies, axes = np.linalg.eigh(moments)
         root = np.sqrt(np.maximum(energies, 0))[:, None] * axes.conj().T
         usual = float(_left_open(root, typical_gram, noise))
-        return cls(root, noise, max(0.1 * energies.sum(), 10 * usual))
+        return cls(root, noise, max(_OPEN_SHARE * energies.sum(), _UNUSUAL * usual))
 
     def is_blind(self, projected: Array) -> Array:
         """For each frame's measurements of the basis, of shape (frames, r, m)."""
         grams = projected @ projected.conj().transpose(0, 2, 1)
         return _left_open(self.root, grams, self.noise) > self.least
+
+
+def blind_frames(block: Block, observability: Observability) -> Array:
+    """Whether each frame is blind, by the measurements that were fitted."""
+    found = []
+    for chunk in block.chunks:
+        projected = chunk.maps.inner.project(block.basis)
+        frames, places = chunk.held(block.plan.holdout)
+        projected[frames, :, places] = 0
+        found.append(observability.is_blind(projected))
+    return np.concatenate(found)
 
 
 def _left_open(root: Array, grams: Array, noise: float) -> Array:

@@ -1,25 +1,43 @@
 """Choosing the rank: add what stands out of the residuals, keep what predicts unseen data."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._arrays import Array, squared_norms
-from ..common.task import Task
-from ..paper.spectral import energy_rank, energy_window
-from .block import Block
-from .coordinator import Frames
+from ..common.energy import energy_rank, energy_window
+from .coordinator import Coordinator
 from .messages import Sums
 from .pruning import without_lone, without_noise, without_overfit
-from .spectrum import Spectrum, residual_spectrum
+from .spectrum import Spectrum, residual_spectrum, residual_sum
 
-#: More rank must take this share off the held-out error of a recording, for it costs time.
-_GAIN = 0.35
-#: A component that holds this share of the residual is part of the background.
-_DOMINANT = 0.2
-#: Strengths that fall by this factor have a gap, which moving objects do not make.
-_GAP = 1.8
-_MOST_RETREATS = 8
+#: Gains in the held-out error that let it rise: a little, after growth, and more after pruning.
+NOT_WORSE, _NOT_FAR_WORSE = -0.1, -0.5
+#: The unknowns may take this share of the measurements, or the fit would only interpolate them.
+_MOST_UNKNOWNS = 0.7
+#: A component must be this many times the edge of the noise, plus the second times the scatter of
+#: that edge, which by Tracy and Widom's law is min(q, n)^(−2/3).
+_ABOVE_EDGE, _SCATTERS = 1.15, 3.0
+#: And this share of the strongest: components that are still missing cast shadows.
+_SHADOW = 0.1
+#: The mean goes first if it holds this share of the energy, beyond the second times what sampling
+#: alone would give it. Frames count for it up to the third times the level.
+_MEAN_SHARE, _MEAN_CHANCE, _MEAN_CAP = 0.3, 1.5, 100.0
+#: A component is clear at this many times the bar.
+_CLEAR = 2.0
+#: If the sparse parts alone leave this share of the energy, there is a component, clear or not.
+_UNEXPLAINED = 0.5
+#: A component that holds this share of the residual is part of the background, and so is one with
+#: half of that above a gap of the second factor, which moving objects do not make.
+_DOMINANT, _GAP = 0.2, 1.8
+#: The level must fall to the first share before more rank is sought again after it failed to
+#: help, and to the second after none was found.
+_REOPEN, _LOOK_AGAIN = 0.01, 0.5
+#: After this many prunings more rank counts as having failed. After the second none follow.
+_RETREATS, _MOST_RETREATS = 2, 8
+#: The power method: its fewest vectors, those beyond what is wanted, and its steps.
+_WIDTH, _SPARE, _STEPS = 6, 2, 4
 
 
 @dataclass
@@ -31,155 +49,148 @@ class _Trial:
     gain: float  # the share by which the held-out error must fall
 
 
-class RankSearch:
-    """Proposes a new basis, or None, after a visit."""
+class RankRule(ABC):
+    """After a visit, its methods give rows that span a better basis, or None."""
 
-    def __init__(self, frames: Frames, task: Task) -> None:
-        self.frames, self.task, self.target = frames, task, task.rank
-        self.rng = np.random.default_rng(task.seed)
-        q, n = task.layout.q, task.layout.n
-        # Most of the measurements must stay spare, or the fit would only interpolate them.
-        self.most = int(max(min(0.7 * frames.survey.measurements / (n + q), q / 2, n / 2), 1))
-        #: How far above the edge of the noise a component must be; small matrices scatter more.
-        self.bar = 1.15 + 3 * min(q, n) ** (-2 / 3)
+    #: Whether a rank that was asked for only caps the search, and is made up at its end.
+    defers_target = False
+
+    def __init__(self, frames: Coordinator) -> None:
+        self.frames, self.task, self._target = frames, frames.task, frames.task.rank
+        self._rng = np.random.default_rng(self.task.seed)
+        q, n, measurements = self.task.layout.q, self.task.layout.n, frames.survey.measurements
+        self._most = int(max(min(_MOST_UNKNOWNS * measurements / (n + q), q / 2, n / 2), 1))
+        self._bar = _ABOVE_EDGE + _SCATTERS * min(q, n) ** (-2 / 3)
         #: Back-projection leaves a component this share of its energy, and spreads the rest.
-        self.sampled = min(frames.survey.measurements / (q * n), 1.0)
-        self.trial: _Trial | None = None
-        #: The level at which more rank last failed to help.
-        self.closed_at = np.inf
-        self.probed_at, self.retreats = np.inf, 0
-        #: The rank below which held-out measurements were predicted worse.
-        self.needed = 1
+        self.sampled = min(measurements / (q * n), 1.0)
+        self._trial: _Trial | None = None
+        #: The levels at which more rank last failed to help, and was last not found.
+        self._closed_at = self._looked_at = np.inf
+        #: Below this rank, held-out measurements were predicted worse.
+        self._needed, self._retreats = 1, 0
+        self._deferred: int | None = None
 
-    def start(self, empty: Array, sums: Sums, if_clear: bool = False) -> Array:
-        """The first basis, from a visit without one. With `if_clear` it may stay empty."""
-        layout, threshold = self.task.layout, self.task.energy_threshold
-        if self.target is None and threshold is not None:
+    @abstractmethod
+    def worth_trying(self, spectrum: Spectrum, standing: int, basis: Array) -> tuple[int, float]:
+        """How many of the `standing` components to add, and what they must gain to stay."""
+
+    def first(self, sums: Sums, only_if_clear: bool = False) -> Array:
+        """The first basis, from a visit without one. It may stay empty."""
+        frames, layout, threshold = self.frames, self.task.layout, self.task.energy_threshold
+        if self._target is None and threshold is not None:
             window = energy_window((layout.q, layout.m, layout.n))
-            strengths = self._look(sums, window + 4, steps=8).strengths[:window]
-            self.target = energy_rank(np.maximum(strengths, 0), threshold)
-        if self.target == 0 or (self.target is None and self.frames.is_exact(sums)):
-            return empty
+            found = residual_spectrum(
+                frames, sums.level, window + 2 * _SPARE, self._rng, 2 * _STEPS
+            )
+            self._target = energy_rank(np.maximum(found.strengths[:window], 0), threshold)
+        if self._target == 0 or (self._target is None and frames.is_exact(sums)):
+            return frames.basis
+        if self._target and self.defers_target:
+            self._deferred, self._target = self._target, None
+            self._most = min(self._most, self._deferred)
         # Sparse sampling can hide a dominant mean from the singular vectors, so it is tried first.
-        self.frames.calibrate()
-        mean = self.frames.runner.total(Block.residual_sum, 100 * sums.level)[None]
+        mean = residual_sum(frames, _MEAN_CAP * sums.level)[None]
         share = squared_norms(mean)[0] / (layout.q * sums.residual or 1)
-        if share > 0.3 + 1.5 * layout.n / self.frames.survey.measurements:
-            return self.frames.unwhiten(mean)
-        spectrum = self._look(sums, self._width(0))
-        if if_clear and spectrum.strengths[0] < 2 * self.bar:
-            return empty
-        count = self.target or self._standing(spectrum, 0)
-        if not count and sums.residual > 0.5 * self.frames.survey.energy:
-            count = 1
-        return self._extended(empty, spectrum, count)
+        if share > _MEAN_SHARE + _MEAN_CHANCE * layout.n / frames.survey.measurements:
+            return frames.unwhiten(mean)
+        spectrum = self._look(sums)
+        if only_if_clear and spectrum.strengths[0] < _CLEAR * self._bar:
+            return frames.basis
+        is_unexplained = sums.residual > _UNEXPLAINED * frames.survey.energy
+        return self._extended(spectrum, self._target or self._standing(spectrum) or is_unexplained)
 
-    def dominant(self, basis: Array, sums: Sums) -> Array | None:
+    def dominant(self, sums: Sums) -> Array | None:
         """Add components that hold so much of the residual that thresholding would take them."""
-        r = len(basis)
-        if r >= self.most or self.frames.is_exact(sums):
+        if len(self.frames.basis) >= self._most or self.frames.is_exact(sums):
             return None
-        spectrum = self._look(sums, self._width(r), steps=3)
+        spectrum = self._look(sums, _STEPS - 1)
         shares = spectrum.shares / self.sampled
         stands_alone = 1 in spectrum.gaps(_GAP) and shares[0] > _DOMINANT / 2
         strong = int(np.count_nonzero(shares > _DOMINANT) or stands_alone)
-        count = min(self._standing(spectrum, r), strong)
-        return self._extended(basis, spectrum, count) if count else None
+        count = min(self._standing(spectrum), strong)
+        return self._extended(spectrum, count) if count else None
 
-    def complete(self, basis: Array, sums: Sums) -> Array | None:
-        """Bring the basis to the rank that was asked for."""
-        if self.target is None or len(basis) >= self.target:
+    def revise(self, sums: Sums, is_slow: bool, is_stalled: bool) -> Array | None:
+        """Bring the basis to the rank that was asked for, or else shrink or grow it if slow."""
+        if self._target is not None:
+            return self._completed(sums)
+        if not (is_slow or is_stalled):
             return None
-        spectrum = self._look(sums, self._width(len(basis)))
-        return self._extended(basis, spectrum, self.target - len(basis))
+        rows = self._undone(sums)
+        if rows is None:
+            rows = self._pruned(sums)
+        if rows is None:
+            rows = self._grown(sums, is_stalled)
+        if rows is None and is_stalled and len(self.frames.basis) > 1:
+            rows = without_noise(self.frames, sums, self._bar)
+            self._closed_at = self._closed_at if rows is None else sums.level
+        if rows is None and is_stalled and self._deferred:
+            self._target = self._deferred
+            return self._completed(sums)
+        return rows
 
-    def revise(self, basis: Array, sums: Sums, stalled: bool) -> Array | None:
-        """Shrink or grow the basis now that progress has slowed."""
-        if self.target is not None:
-            return None
-        trial, self.trial = self.trial, None
-        is_exact = self.frames.is_exact(sums)
-        if trial and not is_exact and sums.held_level > (1 - trial.gain) * trial.before.held_level:
-            if len(trial.basis) > len(basis):
-                self.needed, self.closed_at = len(trial.basis), np.inf
-                return trial.basis
-            self.closed_at = trial.before.level
-            if sums.held_level > trial.before.held_level:
-                return trial.basis
-        changed = self._without_spare(basis, sums)
-        if changed is None and sums.held and not is_exact:
-            changed = self._grown(basis, sums, stalled)
-        return self._without_noise(basis, sums) if changed is None and stalled else changed
+    def _completed(self, sums: Sums) -> Array | None:
+        missing = (self._target or 0) - len(self.frames.basis)
+        return self._extended(self._look(sums), missing) if missing > 0 else None
 
-    def _grown(self, basis: Array, sums: Sums, stalled: bool) -> Array | None:
-        r, closed = len(basis), sums.level > 0.01 * self.closed_at
-        if closed or r >= self.most or not (stalled or sums.level < 0.5 * self.probed_at):
+    def _undone(self, sums: Sums) -> Array | None:
+        """The basis before the last change, if held-out measurements speak against that."""
+        trial, self._trial = self._trial, None
+        if trial is None or self.frames.is_exact(sums):
             return None
-        spectrum = self._look(sums, self._width(r))
-        count, gain = self._worth_trying(basis, spectrum)
-        self.probed_at = np.inf if count else sums.level
+        if sums.held_level <= (1 - trial.gain) * trial.before.held_level:
+            return None
+        if len(trial.basis) > len(self.frames.basis):
+            self._needed, self._closed_at = len(trial.basis), np.inf
+            return trial.basis
+        self._closed_at = trial.before.level
+        return trial.basis if sums.held_level > trial.before.held_level else None
+
+    def _pruned(self, sums: Sums) -> Array | None:
+        """Drop components that make up for misses in a few frames, and run wild in the rest."""
+        basis = self.frames.basis
+        if len(basis) <= self._needed or self._retreats >= _MOST_RETREATS:
+            return None
+        rows = without_lone(self.frames, sums)
+        if rows is None and (rows := without_overfit(self.frames, sums)) is not None:
+            self._trial = _Trial(basis, sums, _NOT_FAR_WORSE)
+        if rows is not None:
+            self._retreats += 1
+            if self._retreats > _RETREATS:
+                self._closed_at = sums.level
+        return rows
+
+    def _grown(self, sums: Sums, is_stalled: bool) -> Array | None:
+        basis = self.frames.basis
+        if not sums.held or self.frames.is_exact(sums) or len(basis) >= self._most:
+            return None
+        is_due = is_stalled or sums.level < _LOOK_AGAIN * self._looked_at
+        if sums.level > _REOPEN * self._closed_at or not is_due:
+            return None
+        spectrum = self._look(sums)
+        count, gain = self.worth_trying(spectrum, self._standing(spectrum), basis)
+        self._looked_at = np.inf if count else sums.level
         if not count:
             return None
-        self.trial = _Trial(basis, sums, gain)
-        return self._extended(basis, spectrum, count)
+        self._trial = _Trial(basis, sums, gain)
+        return self._extended(spectrum, count)
 
-    def _worth_trying(self, basis: Array, spectrum: Spectrum) -> tuple[int, float]:
-        """How many components of the spectrum to add, and what they must gain to stay."""
-        count = self._standing(spectrum, len(basis))
-        if self.task.few:
-            return count, -0.1
-        # Spikes above a gap are real.
-        gaps = spectrum.gaps(2.5)
-        if count in gaps:
-            return count, -0.1
-        if not self.frames.is_picture():
-            return count, 0.02
-        # A recording has no last rank: more always fits better, and in the end takes up the
-        # moving objects.
-        if len(gaps := spectrum.gaps(2.0)) and gaps[0] < count:
-            return int(gaps[0]), 0.02
-        promised = spectrum.shares[:count].sum() / self.sampled
-        return count * (promised > _GAIN * min(len(basis) / 3, 1)), _GAIN
+    def _look(self, sums: Sums, steps: int = _STEPS) -> Spectrum:
+        """With few enough vectors that a worker sends little more than usual."""
+        r = len(self.frames.basis)
+        count = min(max(r + _SPARE, _WIDTH), self._most - r + _SPARE)
+        count = self._target - r + _SPARE if self._target else count
+        return residual_spectrum(self.frames, sums.level, count, self._rng, steps)
 
-    def _without_spare(self, basis: Array, sums: Sums) -> Array | None:
-        """Drop components that make up for misses in a few frames, and run wild in the rest."""
-        if len(basis) <= self.needed or self.retreats >= _MOST_RETREATS:
-            return None
-        rows = without_lone(self.frames, basis, sums)
-        if rows is None and (rows := without_overfit(self.frames, basis, sums)) is not None:
-            self.trial = _Trial(basis, sums, -0.5)
-        if rows is not None:
-            self.retreats += 1
-            if self.retreats > 2:
-                self.closed_at = sums.level
-        return rows
+    def _standing(self, spectrum: Spectrum) -> int:
+        bar = max(self._bar, _SHADOW * spectrum.strengths[0])
+        count = int(np.count_nonzero(spectrum.strengths > bar))
+        return min(count, self._most - len(self.frames.basis))
 
-    def _without_noise(self, basis: Array, sums: Sums) -> Array | None:
-        rows = without_noise(self.frames, basis, sums, self.bar) if len(basis) > 1 else None
-        if rows is not None:
-            self.closed_at = sums.level
-        return rows
-
-    def _width(self, r: int) -> int:
-        """Vectors in the power method. Few enough that a worker sends little more than usual."""
-        return self.target - r + 2 if self.target else min(max(r + 2, 6), self.most - r + 2)
-
-    def _look(self, sums: Sums, count: int, steps: int = 4) -> Spectrum:
-        measured = self.frames.calibrate() > 0
-        return residual_spectrum(self.frames.runner, sums.level, count, measured, self.rng, steps)
-
-    def _standing(self, spectrum: Spectrum, r: int) -> int:
-        # Unrecovered strong components cast shadows, which must not be taken for weak ones.
-        bar = max(self.bar, 0.1 * spectrum.strengths[0])
-        return min(int(np.count_nonzero(spectrum.strengths > bar)), self.most - r)
-
-    def _extended(self, basis: Array, spectrum: Spectrum, count: int) -> Array:
-        rows = self.frames.unwhiten(spectrum.vectors[:count])
+    def _extended(self, spectrum: Spectrum, count: int) -> Array:
+        """Random rows make up for directions that the residuals do not have."""
+        basis, layout = self.frames.basis, self.task.layout
+        rows = self.frames.unwhiten(spectrum.vectors[: int(count)])
         rows = rows[np.abs(rows).max(axis=1, initial=0) > 0]
-        filler = self.rng.standard_normal((count - len(rows), self.task.layout.n))
-        filler = (
-            self.task.layout.transform.forward(filler.astype(basis.dtype))
-            if len(filler)
-            else rows[:0]
-        )
-        return np.concatenate([basis, rows, filler])
+        filler = self._rng.standard_normal((count - len(rows), layout.n)).astype(basis.dtype)
+        return np.concatenate([basis, rows, layout.transform.forward(filler)])

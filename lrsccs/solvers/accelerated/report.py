@@ -3,83 +3,118 @@
 import numpy as np
 
 from ..._arrays import Array
+from ..._linalg import inverse_gram, principal_axes
 from ..common import doubts
 from ..common.solution import FrameFits, Solution
 from .block import Block
-from .coordinator import Frames
+from .coordinator import Coordinator
 from .messages import Sums
-from .observability import Sight
-from .spectrum import inverse_gram, principal_axes
+from .observability import Observability, blind_frames
+
+#: A relative residual of this many rounding errors is as low as steps can be sure to bring it.
+_NEAR_ROUNDING = 100.0
+#: Held-out measurements of an exact fit can lose this share of their digits.
+_LOST_DIGITS = 0.2
+#: A fit interpolates if it predicts with this many times its level, and this relative error.
+_OVERFIT, _NOTICEABLE = 25.0, 1e-2
+#: A frame is lost at this many times the level, if that is the second times the tolerance.
+_OUTSIZE, _INEXACT = 100.0, 1e3
+#: Or if its sparse entries take this share of its measurements.
+_SATURATED = 0.9
+#: Matrices with more entries mix all those of a frame, and are spared the pass for blind frames.
+_LARGE = 2**22
+#: The margin on the noise when frames are tested for blindness.
+_NOISE_MARGIN = 10.0
 
 
 class Report:
     """Follows a fit, and can give its solution after any visit."""
 
-    def __init__(self, frames: Frames) -> None:
-        self.frames = frames
-        self.holdout_error: float | None = None
-        self.overfits = False
+    def __init__(self, frames: Coordinator) -> None:
+        self._frames = frames
+        self._holdout_error: float | None = None
+        self._overfits = False
 
-    def note(self, sums: Sums, stride: int) -> None:
-        self.sums, energy = sums, self.frames.survey.energy
-        self.residual = float(np.sqrt(sums.residual / energy)) if energy else 0.0
-        if stride and sums.held:
+    def note(self, sums: Sums) -> None:
+        self._sums, survey = sums, self._frames.survey
+        self.residual = float(np.sqrt(sums.residual / survey.energy)) if survey.energy else 0.0
+        if sums.held:
             # Against the energy of all measurements: a few of them can hold most of it.
-            mean = energy / self.frames.survey.measurements
-            self.holdout_error = float(np.sqrt(sums.held_error / sums.held / mean)) if mean else 0.0
-            self.overfits = sums.held_level > 25 * sums.level
+            mean = survey.energy / survey.measurements
+            self._holdout_error = float(np.sqrt(sums.held_error / sums.held / (mean or np.inf)))
+            self._overfits = sums.held_level > _OVERFIT * sums.level
 
-    def _basis(self, moments: Array) -> tuple[Array, Array]:
-        """The components as the user gets them, and the matching change of the coefficients."""
-        rows = self.frames.task.layout.transform.adjoint(self.frames.basis)
-        axes, change, _ = principal_axes(rows, moments)
-        # Fix each axis's sign or phase, so that it does not depend on rounding.
-        peaks = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
-        phases = peaks / np.abs(peaks)
-        return axes * phases.conj()[:, None], change * phases
+    @property
+    def is_near_rounding(self) -> bool:
+        is_exact = self._frames.is_exact(self._sums)
+        return is_exact or self.residual < _NEAR_ROUNDING * self._frames.task.layout.eps
 
     def solution(self, converged: bool = False) -> Solution:
-        frames = self.frames
-        axes, change = self._basis(frames.runner.total(Block.moments))
-        parts = frames.runner.keep(Block.fits, change)
-        inverse = inverse_gram(self.sums.gram)
-        lost = frames.runner.each(Block.lost, self.sums.level, inverse, self._sight())
+        frames, runner = self._frames, self._frames.runner
+        rows = frames.task.layout.transform.adjoint(frames.basis)
+        axes, change, _ = principal_axes(rows, runner.total(_moments))
+        parts = runner.keep(Block.fits, change)
+        inverse = inverse_gram(self._sums.gram)
+        lost = runner.each(_lost, self._sums.level, inverse, self._observability())
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
         return Solution(
             basis=axes,
             frames=FrameFits.join(parts) if isinstance(parts, list) else parts,
             converged=converged,
-            holdout_error=self.holdout_error,
+            holdout_error=self._holdout_error,
             unrecovered=np.concatenate([s + at for s, (_, at) in zip(starts, lost, strict=True)]),
             doubts=self._doubts(len(axes)),
         )
 
-    def _sight(self) -> Sight | None:
-        """It costs a pass, which is spared where large matrices mix all entries anyway."""
-        frames, layout, basis = self.frames, self.frames.task.layout, self.frames.basis
-        is_large = layout.explicit and layout.measurements * layout.n > 2**22
-        if is_large or not self.sums.gram.any():
+    def _observability(self) -> Observability | None:
+        frames, layout, sums = self._frames, self._frames.task.layout, self._sums
+        if (layout.explicit and layout.measurements * layout.n > _LARGE) or not sums.gram.any():
             return None
-        typical = (basis * frames.diagonal) @ basis.conj().T
-        noise = max(self.sums.level, layout.eps * frames.survey.level)
-        moments = self.sums.plain_gram / self.sums.weight
-        return Sight.of(moments, typical, 10 * (1 + layout.n / layout.q) * noise)
+        typical = (frames.basis * frames.diagonal) @ frames.basis.conj().T
+        noise = max(sums.level, layout.eps * frames.survey.level) * (1 + layout.n / layout.q)
+        return Observability.of(sums.plain_gram / sums.weight, typical, _NOISE_MARGIN * noise)
 
     def _doubts(self, r: int) -> list[str]:
-        frames, layout = self.frames, self.frames.task.layout
-        is_exact = self.residual < max(100 * layout.eps**0.8, frames.task.tolerance)
+        frames, task, layout = self._frames, self._frames.task, self._frames.task.layout
         if not layout.peak:
             return []
         if layout.measurements >= layout.q * layout.n:
             found = doubts.about_range(layout)
-            if found or frames.task.rank is not None:
+            if found or task.rank is not None:
                 return found
             return doubts.about_few_whole_frames(layout, self.residual)
-        held = 0.0 if is_exact else self.holdout_error or 0.0
-        found = doubts.about_model(layout, r, self.sums.entries, self.overfits and held > 1e-2)
+        exact = max(_NEAR_ROUNDING * layout.eps ** (1 - _LOST_DIGITS), task.tolerance)
+        held = 0.0 if self.residual < exact else self._holdout_error or 0.0
+        overfits = self._overfits and held > _NOTICEABLE
+        found = doubts.about_model(layout, r, self._sums.entries, overfits)
         found += doubts.about_prediction(held)
-        found += doubts.about_coverage(layout.n - int(np.count_nonzero(frames.observed)), layout.n)
+        found += doubts.about_coverage(layout.n - (frames.reached or 0), layout.n)
         # The rest would only repeat these in other words.
-        if not found and r > 1 and (counts := frames.runner.total(Block.observed)) is not None:
+        if not found and r > 1 and (counts := frames.runner.total(_coverage)) is not None:
             found = doubts.about_thin_coverage(counts, r, self.residual)
         return found or doubts.about_few_frames(layout, r, held, self.residual)
+
+
+def _moments(block: Block) -> Array:
+    """Bᴴ B, without weights."""
+    B = block.B.astype(np.result_type(block.B, float))
+    return B.conj().T @ B
+
+
+def _coverage(block: Block) -> Array | None:
+    """In how many frames each frequency is measured, if the operators only pick them."""
+    return block.diagonal(np.ones(len(block.B)))
+
+
+def _lost(
+    block: Block, level: float, inverse: Array, observability: Observability | None
+) -> tuple[int, Array]:
+    """The number of frames, and those with an outsize residual or too few measurements."""
+    ledger, n = block.ledger, block.task.layout.n
+    is_lost = ledger.losses > _OUTSIZE * level * ledger.spare
+    is_lost &= ledger.losses > (_INEXACT * block.task.tolerance) ** 2 * ledger.energies
+    is_lost |= ledger.are_alone(block.B, inverse, n) | (ledger.spare < 1) & (ledger.counts < n)
+    is_lost |= ledger.sizes > _SATURATED * ledger.counts
+    if observability is not None:
+        is_lost |= blind_frames(block, observability)
+    return len(block.B), np.flatnonzero(is_lost)

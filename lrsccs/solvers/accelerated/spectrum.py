@@ -1,18 +1,25 @@
-"""Directions that the residuals still hold, by a power method that leaves them with the blocks."""
+"""Directions that the residuals still hold, by a power method that leaves them with the blocks.
+
+E holds the whitened, back-projected residuals as rows, each capped at a given level.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
-from ..._arrays import Array
-from ...parallel._runner import Runner
-from .block import Block
+from ..._arrays import Array, real_type, runs, squared_norms
+from ..._linalg import power_method
+from ...parallel._runner import add_up
+from .block import CHUNK_SIZE, Block
+from .coordinator import Coordinator
+
+#: Of the strength at the edge of the noise, about this much is noise in any direction.
+_NOISE_SHARE = 0.5
 
 
 @dataclass
 class Spectrum:
-    """Of the whitened, back-projected residuals."""
+    """Of E."""
 
     vectors: Array  # rows, the strongest first
     strengths: Array  # their squared singular values over the largest that noise would give
@@ -23,60 +30,58 @@ class Spectrum:
         return np.flatnonzero(self.strengths[:-1] > factor * self.strengths[1:]) + 1
 
 
-def orthonormal(rows: Array) -> tuple[Array, Array]:
-    """Orthonormal rows Q and the matrix C with ``rows = C @ Q``."""
-    Q = rows
-    change = np.eye(len(rows))
-    for _ in range(2):  # through the Gram matrix, which is fast, and twice, which is accurate
-        gram = (Q @ Q.conj().T).astype(np.result_type(Q, float))
-        scale = np.sqrt(gram.diagonal().real)
-        if not scale.all():
-            break
-        gram /= np.outer(scale, scale)
-        if len(Q) and np.linalg.eigvalsh(gram)[0] < 1e3 * np.finfo(Q.dtype).eps:
-            break
-        factor = scale[:, None] * np.linalg.cholesky(gram)
-        Q, change = np.linalg.inv(factor).astype(Q.dtype) @ Q, change @ factor
-    else:
-        return Q, change.astype(Q.dtype)
-    Q, R = np.linalg.qr(rows.T)
-    return np.ascontiguousarray(Q.T), R.T
-
-
-def inverse_gram(gram: Array) -> Array:
-    """(Bᴴ B)⁻¹, without the components that no frame uses."""
-    return np.linalg.pinv(gram, 1e-10, hermitian=True)
-
-
-def principal_axes(basis: Array, gram: Array) -> tuple[Array, Array, Array]:
-    """The SVD of ``B @ basis`` from Bᴴ B: axes, C with ``basis = C @ axes``, and energies."""
-    rows, change = orthonormal(basis)
-    energies, rotation = np.linalg.eigh(change.conj().T @ gram @ change)
-    rotation = rotation[:, ::-1].astype(basis.dtype)
-    return rotation.conj().T @ rows, change @ rotation, energies[::-1]
-
-
 def residual_spectrum(
-    runner: Runner, level: float, count: int, measured: Array, rng: np.random.Generator, steps: int
+    frames: Coordinator, level: float, count: int, rng: np.random.Generator, steps: int
 ) -> Spectrum:
     """The `count` strongest directions that the present coefficients cannot account for."""
-    cross, gram, energy, fourth = runner.total(Block.residual_moments, level)
-    dtype, n = cross.dtype, int(np.count_nonzero(measured))
-    # The largest squared singular value of a matrix of noise with these row norms.
-    edge = (np.sqrt(energy / max(n, 1)) + np.sqrt(fourth / energy)) ** 2 if energy else np.inf
+    frames.calibrate()
+    runner, measured = frames.runner, frames.inverse_diagonal > 0
+    cross, gram, energy, fourth = runner.total(_moments, level)
+    dtype, n = cross.dtype, max(int(np.count_nonzero(measured)), 1)
+    # The Marchenko–Pastur edge: the largest squared singular value of noise with these row norms.
+    edge = (np.sqrt(energy / n) + np.sqrt(fourth / energy)) ** 2 if energy else np.inf
     # What B explains is only the gradient of the present components.
     explained = np.linalg.pinv(gram, hermitian=True).astype(dtype) @ cross
 
-    count = min(count, max(n, 1))
-    image = (rng.standard_normal((count, len(measured)), np.float32) * measured).astype(dtype)
-    for _ in range(steps):
-        vectors = orthonormal(image)[0]
-        image = runner.total(Block.probe, vectors, level) - (vectors @ cross.conj().T) @ explained
-        image /= edge
-    values, rotation = eigh(image @ vectors.conj().T, check_finite=False)
-    strongest = rotation[:, ::-1].conj().T @ image
-    return Spectrum(
-        strongest,
-        values[::-1],
-        np.maximum(values[::-1] - 0.5, 0) * (edge / energy if energy else 0),
-    )
+    def apply(vectors: Array) -> Array:
+        image = runner.total(_probe, vectors, level) - (vectors @ cross.conj().T) @ explained
+        return image / float(edge)
+
+    start = rng.standard_normal((min(count, n), len(measured)), np.float32) * measured
+    strengths, _, vectors = power_method(apply, start.astype(dtype), steps)
+    shares = np.maximum(strengths - _NOISE_SHARE, 0) * (edge / energy if energy else 0)
+    return Spectrum(vectors, strengths, shares)
+
+
+def residual_sum(frames: Coordinator, level: float) -> Array:
+    """The sum of the rows of E."""
+    frames.calibrate()
+    return frames.runner.total(_sum, level)
+
+
+def _sum(block: Block, level: float) -> Array:
+    real, capping = real_type(block.B.dtype), block.ledger.capping
+    parts = [np.sqrt(capping(at, level)).astype(real) @ E for at, E in block.back_projections()]
+    return add_up(parts) * block.whitening
+
+
+def _moments(block: Block, level: float) -> tuple[Array, Array, float, float]:
+    """For B scaled as E is: Bᴴ E, Bᴴ B, Σ ‖E_k‖² and Σ ‖E_k‖⁴."""
+    parts: list = []
+    for at, E in block.back_projections():
+        B, scale = block.B[at], block.ledger.capping(at, level)
+        pieces = runs(len(E), CHUNK_SIZE // 2 // E.shape[1])
+        norms = np.concatenate([squared_norms(E[p] * block.whitening) for p in pieces]) * scale
+        weighted = B.conj().T * scale
+        cross = (weighted.astype(B.dtype) @ E) * block.whitening
+        parts = [add_up([*parts, (cross, weighted @ B, norms.sum(), norms @ norms)])]
+    return parts[0]
+
+
+def _probe(block: Block, vectors: Array, level: float) -> Array:
+    """``vectors @ Eᴴ @ E``."""
+    whitened, total = (vectors * block.whitening).conj(), np.zeros_like(vectors)
+    for at, E in block.back_projections():
+        scale = block.ledger.capping(at, level).astype(real_type(E.dtype))
+        total += ((E @ whitened.T).conj().T * scale) @ E
+    return total * block.whitening

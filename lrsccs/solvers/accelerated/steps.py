@@ -1,13 +1,32 @@
 """How the basis moves. Both rules precondition by (Bᴴ B)⁻¹ and the diagonal of Σ A_kᴴ A_k."""
 
 from collections import deque
+from typing import Protocol
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, squared_norms
 from ...parallel._runner import Runner
 from .block import Block
 from .messages import Sums
+
+_RIDGE = 1e-10
+#: Pairs of steps and gradients that L-BFGS remembers.
+_MEMORY = 2
+#: A step is taken back if it raised the level by this factor, to between these shares of it.
+_OVERSHOOT, _SHORTEST, _SHORT = 1.1, 0.1, 0.5
+#: Otherwise hindsight changes its length by at most this share.
+_HINDSIGHT = 0.5
+
+
+class StepRule(Protocol):
+    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+        """The next basis, after a visit with this one."""
+        ...
+
+    def reset(self) -> None:
+        """Forget the earlier steps."""
+        ...
 
 
 def precondition(gram: Array, inverse_diagonal: Array, descent: Array) -> Array:
@@ -15,7 +34,7 @@ def precondition(gram: Array, inverse_diagonal: Array, descent: Array) -> Array:
     scale = np.sqrt(gram.diagonal().real)
     scale[scale == 0] = np.inf
     outer = np.outer(scale, scale)
-    inverse = np.linalg.inv(gram / outer + 1e-10 * np.eye(len(scale))) / outer
+    inverse = np.linalg.inv(gram / outer + _RIDGE * np.eye(len(scale))) / outer
     return (inverse.astype(descent.dtype) @ descent) * inverse_diagonal
 
 
@@ -31,7 +50,7 @@ class QuasiNewton:
     """
 
     def __init__(self) -> None:
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=2)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self._last: tuple[Array, Array, float] | None = None
 
     def reset(self) -> None:
@@ -45,13 +64,13 @@ class QuasiNewton:
             moved, change = basis - old_basis, old_descent - descent
             bend = _inner(moved, change)
             best = _inner(moved, old_descent) / bend if bend > 0 else 1.0
-            if sums.level > 1.1 * old_level and bend > 0:
+            if sums.level > _OVERSHOOT * old_level and bend > 0:
                 self._pairs.clear()
-                return old_basis + min(max(best, 0.1), 0.5) * moved
+                return old_basis + min(max(best, _SHORTEST), _SHORT) * moved
             stiffness = _inner(change, precondition(sums.gram, inverse_diagonal, change))
             if bend > 0 and stiffness > 0:
                 self._pairs.append((moved, change, bend))
-                scale, beyond = bend / stiffness, min(max(best, 0.5), 1.5) - 1
+                scale, beyond = bend / stiffness, min(max(best - 1, -_HINDSIGHT), _HINDSIGHT)
                 basis, descent = basis + beyond * moved, descent - beyond * change
             else:
                 self._pairs.clear()
@@ -85,7 +104,16 @@ class ConjugateGradient:
             share = (size - _inner(direction, old_descent)) / old_size
             direction += min(max(share, 0.0), 1.0) * old_direction
         self._last = direction, sums.descent, size
-        curvature = self._runner.total(Block.curvature, direction)
+        curvature = self._runner.total(_curvature, direction)
         if not curvature > 0:
             return basis
         return basis + _inner(direction, sums.descent) / curvature * direction
+
+
+def _curvature(block: Block, direction: Array) -> float:
+    """Σ w_k ‖A_k (b_k D)‖²."""
+    total = 0.0
+    for chunk in block.chunks:
+        moved = chunk.maps.inner.forward(block.B[chunk.at] @ direction)
+        total += float(block.ledger.weights[chunk.at] @ squared_norms(moved))
+    return total

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Array
+from ..._linalg import orthonormal
 from ...operators._measurements import Measurements
 from ..common.solution import FrameFits, Solution
 from ..common.task import Layout, Task
 from .encode import settle
 from .messages import Sums
-from .spectrum import orthonormal
 from .steps import precondition
 
 

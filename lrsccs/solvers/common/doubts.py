@@ -4,8 +4,24 @@ import numpy as np
 
 from ..._arrays import Array, runs
 from ...operators._measurements import Measurements
+from ...operators._system import System
 from .solution import FrameFits, Solution
 from .task import Layout
+
+#: A fit whose unknowns take this share of the measurements can match any.
+_INTERPOLATES = 0.9
+#: The usual values are drowned when the largest one's rounding error is this share of them.
+_DROWNED = 0.01
+#: A relative error on held-out measurements that is no use, and one that may hide a component.
+POOR, _NOTABLE = 0.5, 0.1
+#: What thin coverage leaves open counts from this many times the residual.
+_BEYOND_RESIDUAL = 3.0
+#: Frames are few if one component takes the first share of the measurements, or all the second.
+_COSTLY, _ALL_COSTLY = 0.1, 0.2
+#: A fit is loose if it predicts with this many times its residual, and at least the second error.
+_LOOSE, _INEXACT = 5.0, 1e-3
+#: With fewer whole frames, noise has no edge that a component could stand above.
+_FEW_WHOLE = 10
 
 
 def about_model(layout: Layout, rank: int, entries: int, overfits: bool = False) -> list[str]:
@@ -19,7 +35,7 @@ def about_model(layout: Layout, rank: int, entries: int, overfits: bool = False)
             "space. Measure each frame with a different one."
         )
     unknowns = rank * (layout.n + layout.q - rank) + entries
-    if unknowns > 0.9 * layout.measurements or overfits:
+    if unknowns > _INTERPOLATES * layout.measurements or overfits:
         doubts.append(
             f"The fit only interpolates the measurements: it has {unknowns} unknowns for "
             f"{layout.measurements} of them. Measure more, or lower rank or sparsity."
@@ -40,15 +56,17 @@ def _reached(data: Measurements) -> int:
     """The entries, or frequencies, that some frame measures."""
     rng, total = np.random.default_rng(0), np.zeros(1, bool)
     for at in runs(len(data), 2**18 // max(data.operators.shape[1:])):
-        Y, operators = data.operators[at]._standardize(data[at]._rows())
-        total = total | operators._factor()[1].adjoint(1 + rng.random(Y.shape, Y.real.dtype)).any(0)
+        Y, operators = System(data[at]).standard()
+        probe = (1 + rng.random(Y.shape)) * (np.arange(Y.shape[1]) < operators.counts[:, None])
+        probe = probe.astype(Y.dtype)
+        total = total | operators.inner.adjoint(probe).any(axis=0)
         if total.all():
             break
     return int(np.count_nonzero(total))
 
 
 def about_range(layout: Layout) -> list[str]:
-    if not layout.usual_peak or layout.peak * layout.eps < 0.01 * layout.usual_peak:
+    if not layout.usual_peak or layout.peak * layout.eps < _DROWNED * layout.usual_peak:
         return []
     return [
         f"The largest value, {layout.peak:.3g}, drowns the usual ones, of {layout.usual_peak:.3g}, "
@@ -58,7 +76,7 @@ def about_range(layout: Layout) -> list[str]:
 
 
 def about_prediction(holdout_error: float) -> list[str]:
-    if holdout_error <= 0.5:
+    if holdout_error <= POOR:
         return []
     return [
         f"The fit predicts held-out measurements poorly (relative error {holdout_error:.2f}). "
@@ -79,7 +97,7 @@ def about_coverage(unseen: int, n: int) -> list[str]:
 def about_thin_coverage(counts: Array, rank: int, residual: float) -> list[str]:
     """An entry has `rank` unknowns in the basis. What fewer frames leave open no residual shows."""
     thin = counts[(counts > 0) & (counts < rank)]
-    if np.sqrt(np.sum(1 - thin / rank) / len(counts)) <= 3 * residual:
+    if np.sqrt(np.sum(1 - thin / rank) / len(counts)) <= _BEYOND_RESIDUAL * residual:
         return []
     return [
         f"{len(thin)} entries or frequencies are measured in fewer frames than the rank, {rank}, "
@@ -90,8 +108,8 @@ def about_thin_coverage(counts: Array, rank: int, residual: float) -> list[str]:
 def about_few_frames(layout: Layout, rank: int, holdout_error: float, residual: float) -> list[str]:
     """Where a component takes a tenth of the measurements, one that is missed looks like noise."""
     cost = (layout.n + layout.q) / layout.measurements
-    may_miss = cost > 0.1 and holdout_error > 0.1
-    is_loose = rank * cost > 0.2 and holdout_error > max(5 * residual, 1e-3)
+    may_miss = cost > _COSTLY and holdout_error > _NOTABLE
+    is_loose = rank * cost > _ALL_COSTLY and holdout_error > max(_LOOSE * residual, _INEXACT)
     if not (may_miss or is_loose):
         return []
     return [
@@ -102,7 +120,7 @@ def about_few_frames(layout: Layout, rank: int, holdout_error: float, residual: 
 
 
 def about_few_whole_frames(layout: Layout, residual: float) -> list[str]:
-    if layout.q >= 10 or residual <= 0.1:
+    if layout.q >= _FEW_WHOLE or residual <= _NOTABLE:
         return []
     return [
         f"The fit leaves {residual:.0%} of the frames unexplained, and {layout.q} are too few to "

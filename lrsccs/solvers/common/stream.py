@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ...operators._measurements import Measurements
+from ...operators._system import joined
 from ...parallel._runner import add_up
 from ...parallel._threads import ThreadRunner
 from .method import Method, Tracker
@@ -16,8 +17,17 @@ from .task import Layout, Task
 
 #: The scene has changed when this many frames in a row fit this many times worse than usual.
 _RUN, _JUMP = 4, 2.5
+#: Or when this share of their measurements are outliers.
+_TAKEN_UP = 0.9
 #: Lengths of the window between fits from scratch, which choose the rank again and clear ghosts.
 _REFIT_EVERY = 4
+#: The shortest and the longest window that a stream chooses, and the rank that it first expects.
+_SHORTEST, _LONGEST, _USUAL_RANK = 100, 2000, 4
+#: New frames whose residuals say what is usual.
+_RECENT = 16
+#: Frames with a larger relative residual are a recording, and not exactly low rank. A batch of them
+#: stands alone with this many measurements for each unknown of the basis.
+_ROUGH, _ENOUGH = 1e-3, 3
 
 
 @dataclass(frozen=True)
@@ -42,7 +52,7 @@ class Stream:
         self._fitted = 0 if known is None else np.inf  # frames that shaped the basis
         self._waiting = 0  # frames since
         self._misfits = 0
-        self._usual: deque[float] = deque(maxlen=16)  # the latest residuals of new frames
+        self._usual: deque[float] = deque(maxlen=_RECENT)  # the latest residuals of new frames
 
     def update(
         self,
@@ -57,16 +67,16 @@ class Stream:
         layout, known = task.layout, self._known
         if self._window:
             _ = self._window[-1][1] + layout  # refuses frames of another kind
-        rank = task.rank or (len(known.basis) if known else 4)
-        needed = min(int(rank * method.frames_per_component), 2000)
-        memory = round(1 / (1 - forgetting)) if forgetting else max(100, needed)
+        rank = task.rank or (len(known.basis) if known else _USUAL_RANK)
+        needed = min(int(rank * method.frames_per_component), _LONGEST)
+        memory = round(1 / (1 - forgetting)) if forgetting else max(_SHORTEST, needed)
         task = replace(task, decay=1 - 1 / max(memory, 2))
 
         batch = _Batch(data, task, method, memory, n_jobs, monitor)
         may_stand_alone = method.fits_batches_alone and forgetting is None
         if known is not None and may_stand_alone and _stands_alone(task, known):
             self._window, self._misfits = [(_own(data), layout)], 0
-            solution = self._refit(replace(batch, task=replace(task, hurried=True, decay=1.0)))
+            solution = self._refit(replace(batch, task=replace(task, is_live=True, decay=1.0)))
             self._trim(memory)
             return solution
         return self._follow(batch)
@@ -104,9 +114,11 @@ class Stream:
 
         # Frames that shaped the basis fit it better, so new ones are compared with new ones.
         rounding = np.sqrt(task.layout.eps)
-        for residual in fits.residuals:
+        # Where entries are seen directly, the sparse part can take up a whole new scene.
+        is_taken_up = np.diff(fits.sparse.indptr) > _TAKEN_UP * batch.data.operators.counts
+        for residual in np.where(is_taken_up, np.inf, fits.residuals):
             usual = max(np.median(self._usual), rounding) if len(self._usual) >= _RUN else np.inf
-            self._misfits = self._misfits + 1 if residual > _JUMP * usual else 0
+            self._misfits = self._misfits + 1 if residual >= _JUMP * usual else 0
             if not self._misfits:
                 self._usual.append(residual)
         residual = float(np.sqrt(np.mean(fits.residuals**2)))
@@ -117,7 +129,7 @@ class Stream:
         task, latest = batch.task, len(batch.data)
         layout = add_up([layout for _, layout in self._window])
         parts = [part for part, _ in self._window]
-        whole = parts[0] if len(parts) == 1 else parts[0]._joined(parts[1:])
+        whole = parts[0] if len(parts) == 1 else joined(parts)
         task = replace(task, layout=layout, rank=task.rank and min(task.rank, layout.q))
         blocks = batch.method.blocks(task)
         with ThreadRunner(parts if whole is None else whole, blocks, batch.n_jobs) as runner:
@@ -143,7 +155,7 @@ class Stream:
 
 def _own(data: Measurements) -> Measurements:
     """A copy, for the caller may use its buffers again, and a slice keeps its batch alive."""
-    return data._joined([]) or Measurements(np.array(data.Y), data.operators)
+    return joined([data]) or Measurements(np.array(data.Y), data.operators)
 
 
 def _stands_alone(task: Task, known: Solution) -> bool:
@@ -153,5 +165,5 @@ def _stands_alone(task: Task, known: Solution) -> bool:
     earlier frames then cost time and predict little.
     """
     assert isinstance(known.frames, FrameFits)
-    layout, is_rough = task.layout, np.median(known.frames.residuals) > 1e-3
-    return is_rough and layout.measurements >= 3 * (task.rank or 4) * layout.n
+    layout, is_rough = task.layout, np.median(known.frames.residuals) > _ROUGH
+    return is_rough and layout.measurements >= _ENOUGH * (task.rank or _USUAL_RANK) * layout.n

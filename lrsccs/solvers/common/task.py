@@ -1,23 +1,33 @@
-"""What the outer loop knows about a problem, and which kind of block suits it."""
+"""What an outer loop knows about a problem."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache
 
 import numpy as np
 
 from ..._arrays import Array, runs
 from ..._memory import check_memory
 from ...operators._measurements import Measurements
+from ...operators._system import System
 from ...operators._transforms import Transform
-from ...parallel._runner import BlockFactory
-from ..accelerated.block import Block
-from ..accelerated.gains import signs
-from ..accelerated.greedy.block import MOST_ENTRIES, FewBlock
-from ..accelerated.messages import Setup
-from ..accelerated.thresholding.block import ManyBlock
+from .kernels import LEAST_SIDE
 
-#: Frames with more measurements than this are taken to have many sparse entries.
-_FEW_MEASUREMENTS = 1024
+#: Bytes for each entry of a frame: the basis and the solver's copies of it, at a typical rank.
+_BYTES_PER_ENTRY = 256
+#: Measurements of a first answer that tell two operators apart.
+_FINGERPRINT = 16
+#: Y is used as it is while the exponent of its peak is in this range.
+_SAFE_EXPONENTS = range(-8, 18)
+#: A value this large may be a marker for missing data.
+_FILL_VALUE = 1e9
+#: The default tolerances: a little above what rounding leaves, in double and in single precision.
+_DOUBLE_TOLERANCE, _SINGLE_ROUNDINGS = 4e-14, 8
+
+
+@lru_cache(maxsize=4)
+def signs(size: int) -> Array:
+    """A fixed vector of random signs."""
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.int8), size)
 
 
 @dataclass(frozen=True)
@@ -41,10 +51,9 @@ class Layout:
     @classmethod
     def of(cls, data: Measurements) -> "Layout":
         q, m, n = data.operators.shape
-        # The basis and the solver's copies of it, at a typical rank.
-        check_memory(256 * n, f"A fit of frames with {n} entries")
-        Y, operators = data.operators[:1]._standardize(data[:1]._rows())
-        doubled = data.operators.real and data._measurement_type().kind == "c"
+        check_memory(_BYTES_PER_ENTRY * n, f"A fit of frames with {n} entries")
+        Y, operators = System(data[:1]).standard()
+        doubled = System(data).is_doubled
         # Mirror images among a real frame's samples merge; the first frame tells how many.
         kept = operators.counts[0] / data.operators.counts[0] if Y.any() else 1 + doubled
         peaks, usual = np.concatenate([_peaks(data[at]) for at in runs(q, 2**20 // m)], axis=1)
@@ -59,11 +68,11 @@ class Layout:
             measurements=round(data.operators.counts.sum() * kept),
             frame_shape=data.operators.frame_shape,
             dtype=Y.dtype,
-            transform=operators._factor()[0],
-            pointwise=data.operators._pointwise,
+            transform=operators.transform,
+            pointwise=System(data).is_pointwise,
             peak=float(peaks.max()),
-            fingerprint=answers[0, :16] if alike else None,
-            explicit=data.operators._explicit,
+            fingerprint=answers[0, :_FINGERPRINT] if alike else None,
+            explicit=operators.is_explicit,
             usual_peak=float(np.quantile(usual[usual > 0], 0.5, method="lower"))
             if usual.any()
             else 0,
@@ -95,30 +104,29 @@ class Layout:
     def unit(self) -> float:
         """A power of two to divide Y by, where its squares would leave single precision."""
         exponent = round(np.log2(self.peak)) if self.peak else 0
-        return 2.0**exponent if not -8 <= exponent <= 17 else 1.0
+        return 2.0**exponent if exponent not in _SAFE_EXPONENTS else 1.0
 
     @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
     @property
-    def is_picture(self) -> bool:
-        """Grey or in colour, flat or a volume: two axes have at least 8 entries."""
-        return sum(length >= 8 for length in self.frame_shape) >= 2
+    def is_double(self) -> bool:
+        return np.finfo(self.dtype).bits == 64
 
-    def block_type(self, bound: int | None) -> type[Block]:
-        if bound is not None and bound <= 16 and self.m <= 8 * _FEW_MEASUREMENTS:
-            return FewBlock
-        is_few = self.m <= _FEW_MEASUREMENTS and (bound is None or bound <= MOST_ENTRIES)
-        return FewBlock if is_few else ManyBlock
+    @property
+    def is_picture(self) -> bool:
+        """Grey or in colour, flat or a volume: two of the axes are long enough."""
+        return sum(length >= LEAST_SIDE for length in self.frame_shape) >= 2
 
 
 def _peaks(data: Measurements) -> Array:
     """Each frame's largest magnitude, and the same but for fill values such as 1e20."""
-    rows = data._rows()
+    system = System(data)
+    rows = system.rows()
     parts = rows.view(rows.real.dtype)
     peaks = np.tile(np.maximum(parts.max(axis=1), -parts.min(axis=1)).astype(float), (2, 1))
-    for k in np.flatnonzero((peaks[0] >= 1e9) & data.operators._pointwise):
+    for k in np.flatnonzero((peaks[0] >= _FILL_VALUE) & system.is_pointwise):
         peaks[1, k] = np.median(np.abs(rows[k][rows[k] != 0]))
     return peaks
 
@@ -146,34 +154,16 @@ class Task:
     seed: int = 0
     decay: float = 1.0
     #: Stop a little sooner, to keep up with a live recording.
-    hurried: bool = False
+    is_live: bool = False
 
     @property
     def tolerance(self) -> float:
         """The relative residual at which a fit is exact."""
         if self.tol is not None:
             return self.tol
-        return 4e-14 if self.layout.eps < 1e-10 else 8 * self.layout.eps
+        return _DOUBLE_TOLERANCE if self.layout.is_double else _SINGLE_ROUNDINGS * self.layout.eps
 
     @property
     def is_saturated(self) -> bool:
         """Whether any frames have the rank that was asked for: nothing is noise or outlier."""
         return self.rank == min(self.layout.q, self.layout.n) > 1
-
-    @property
-    def few(self) -> bool:
-        """Whether a visit minimises over b_k and s_k, rather than taking a step."""
-        return self.layout.block_type(self.bound) is FewBlock
-
-    @property
-    def thresholds(self) -> bool:
-        """Whether a visit takes a thresholding step through the operators."""
-        return self.layout.block_type(self.bound) is ManyBlock
-
-    @property
-    def factory(self) -> BlockFactory:
-        layout = self.layout
-        setup = Setup(
-            self.bound, self.seed, self.tolerance, layout.unit, self.decay, layout.q, layout.m
-        )
-        return partial(self.layout.block_type(self.bound), setup=setup)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft
 
 from ..._arrays import Array, complex_type, runs, squared_norms
+from ..._linalg import orthonormal_factors
 from ...parallel._threads import Threads
 
 #: Singular vectors followed beyond those in use, so that new ones are seen as they rise.
@@ -46,9 +47,7 @@ class LowRank:
     def factors(self) -> tuple[Array, Array]:
         """The last result as B U, with B's columns orthogonal and U's rows orthonormal."""
         B, U = (self._right.T, self._left.T) if self._tall else (self._left, self._right)
-        Q, R = np.linalg.qr(U.T)
-        W, values, V = np.linalg.svd(B @ R.T, full_matrices=False)
-        return W * values, V @ Q.T
+        return orthonormal_factors(B, U)
 
     def _count(self, values: Array, threshold: float) -> int:
         return int(np.count_nonzero(values[: self._cap] > threshold))

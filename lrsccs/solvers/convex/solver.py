@@ -11,13 +11,22 @@ from scipy import sparse
 
 from ..._arrays import Array, runs, squared_norms
 from ..._jit import kernel
+from ..._linalg import frame_norms
 from ...operators._measurements import Measurements
+from ...operators._system import System
 from ...parallel._threads import Threads
 from ..common.solution import FrameFits, Solution, relative
 from .prox import InSubspace, LowRank, Sparse, shares
 
 #: Continuation: when the penalties' stage is solved this closely, they fall by this factor.
 _STAGE_TOL, _STAGE_FACTOR = 0.08, 0.35
+#: The most steps of the power method, and the margin for what it has not yet found.
+_STEPS, _MARGIN = 50, 1.01
+#: Lin and Fessler's step sizes, over ‖A‖².
+_STEP_SIZES = {"ista": 0.99, "fista": 0.5, "pogm": 0.5}
+#: A plain step that raises the cost by this share shows that the norm was underestimated. Steps
+#: then shrink by the factor.
+_RISE, _BACKTRACK = 1e-3, 0.8
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class DataTerm:
     """½‖A(X) − Y‖², on threads. Y is divided by `scale`, so that no square overflows."""
 
     def __init__(self, data: Measurements, threads: Threads) -> None:
-        Y, operators = data.operators._standardize(data._rows())
+        Y, operators = System(data).standard()
         self.scale = float(np.abs(Y).max()) or 1.0
         self.Y, self.counts = Y / self.scale, operators.counts
         q, _, n = operators.shape
@@ -41,7 +50,7 @@ class DataTerm:
         #: True at measurements to leave out of the fit.
         self.hidden: Array | None = None
         # A few frames at a time, so that their A_k are still in the cache for the adjoint.
-        size = 2**20 // (n * operators.shape[1]) if operators._explicit else 2**17 // n
+        size = 2**20 // (n * operators.shape[1]) if operators.is_explicit else 2**17 // n
         pieces = runs(q, min(size, shares(q, threads)[0].stop))
         self._pieces = [(at, operators[at]) for at in pieces]
         self.residual = np.empty_like(self.Y)
@@ -51,10 +60,10 @@ class DataTerm:
 
         def visit(piece: tuple) -> Array:
             at, A = piece
-            self.residual[at] = misfit = A._forward(L[at] + S[at]) - self.Y[at]
+            self.residual[at] = misfit = A.forward(L[at] + S[at]) - self.Y[at]
             if self.hidden is not None:
                 misfit[self.hidden[at]] = 0
-            out[at] = A._adjoint(misfit)
+            out[at] = A.adjoint(misfit)
             return squared_norms(misfit)
 
         return np.concatenate(self.threads.map(visit, self._pieces))
@@ -64,23 +73,12 @@ class DataTerm:
         start = np.random.default_rng(seed).standard_normal(self.shape[1]).astype(self.Y.dtype)
 
         def largest(piece: tuple) -> float:
-            A, found = piece[1], np.zeros(1)
-            V = np.tile(start, (len(A), 1))
-            for _ in range(50):
-                V = A._adjoint(_unit_rows(A._forward(_unit_rows(V))))
-                before, found = found, squared_norms(V)
-                if (found <= 1.005 * before).all():
-                    break
-            return float(found.max())
+            A = piece[1]
+            return float(
+                frame_norms(A.forward, A.adjoint, np.tile(start, (len(A), 1)), _STEPS).max()
+            )
 
-        return 1.01 * max(self.threads.map(largest, self._pieces)) or 1.0
-
-
-def _unit_rows(V: Array) -> Array:
-    norms = np.sqrt(squared_norms(V))
-    if not np.isfinite(norms).all():
-        raise ValueError("The operators give NaN or infinity. Check their entries.")
-    return V / np.where(norms > 0, norms, 1).astype(V.real.dtype)[:, None]
+        return _MARGIN * max(self.threads.map(largest, self._pieces)) or 1.0
 
 
 def penalty_unit(term: DataTerm) -> float:
@@ -105,7 +103,7 @@ def minimize(
     x, u, z = np.zeros((3, 2, *term.shape), term.Y.dtype)
     G = np.empty_like(x[0])
     errors = energies = term.gradient(x[0], x[1], G)
-    step = (0.99 if settings.method == "ista" else 0.5) / squared_norm
+    step = _STEP_SIZES[settings.method] / squared_norm
     theta, prox_step, norms = 1.0, step, np.zeros(2)
     eps, converged = float(np.finfo(x.dtype).eps), False
 
@@ -136,8 +134,8 @@ def minimize(
         rise = errors.sum() / 2 + weights @ norms - cost
         if rise > 0:
             theta = 1.0
-            if plain and rise > 1e-3 * cost + eps * energies.sum():  # the norm was underestimated
-                step *= 0.8
+            if plain and rise > _RISE * cost + eps * energies.sum():
+                step *= _BACKTRACK
 
         sums = [on_rows(_optimality, (x[i], G, z[i]), prox_step) for i in range(2)]
         gap, slope, size = np.sqrt(np.sum(sums, axis=(0, 1)))

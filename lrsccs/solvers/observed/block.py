@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._arrays import Array, is_mapped, real_type, runs
 from ...operators._measurements import Measurements
-from ..accelerated.chunk import row_hashes
+from ...operators._system import System
+from ..common.holdout import row_hashes
 from ..common.solution import FrameFits
 from ..common.task import Task
 from . import cells, packed
@@ -194,8 +195,7 @@ class ObservedBlock:
 
     def _read(self, at: slice | Array) -> tuple[Array, Array]:
         """Rows with zeros where they are missing, and where they are not."""
-        part = self.data[at]
-        return part.operators._scatter(part._rows())
+        return System(self.data[at]).entries()
 
     def _cells(self, i: int, model: FactorModel) -> tuple[Array, Array]:
         """The standardised rows of a span, and the roles that the last visit gave their cells."""
@@ -205,7 +205,7 @@ class ObservedBlock:
             Y = standardise(X, seen, model, self.dtype)
             if self._keeps:
                 self._standardised[i] = Y
-        roles = np.ascontiguousarray(self.data.operators[at]._seen()).view(np.uint8)
+        roles = np.ascontiguousarray(System(self.data[at]).seen()).view(np.uint8)
         if i in self._outliers:
             return Y, roles + np.unpackbits(self._outliers[i], axis=1, count=Y.shape[1])
         return Y, roles.copy()

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._jit import kernel
-from ..accelerated.greedy.least_squares import square
+from ..common.kernels import square
 
 MISSING, INLIER, OUTLIER = 0, 1, 2
 #: Degrees of freedom of the rows' t distribution: some rows are noisier than others.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..._arrays import Array
+from ..._linalg import with_fixed_phases
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,7 @@ class FactorModel:
         if rank and self.scale.max() < 1e8 * self.scale.min():  # or a rotation would lose them
             rotation = np.linalg.svd(change)[2]
             U, change = rotation @ U, change @ rotation.conj().T
-        # Fix each row's sign or phase, so that it does not depend on rounding.
-        peaks = U[np.arange(rank), np.abs(U).argmax(axis=1)]
-        phases = peaks / np.abs(peaks)
-        return U * phases.conj()[:, None], change * phases
+        return with_fixed_phases(U, change)
 
 
 def left_singular(rows: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._arrays import Array
-from ..accelerated.thresholding.kernels import evidence, image_width
+from ..common.kernels import evidence, image_width
 from ..common.task import Layout
 from .inference import Posterior
 from .model import FactorModel, chance_cutoff

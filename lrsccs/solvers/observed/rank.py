@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._arrays import Array
+from ..._linalg import power_method
 from ...parallel._runner import Runner
-from ..accelerated.spectrum import orthonormal
+from ..common.energy import energy_rank
 from ..common.task import Task
-from ..paper.spectral import energy_rank
 from . import pictures
 from .block import ObservedBlock
 from .columns import Columns
@@ -118,13 +118,13 @@ class RankSearch:
     def _spectrum(self, model: FactorModel, count: int) -> tuple[Array, Array, float]:
         """Squared singular values and right vectors of the standard scores, and their energy."""
         image, energy = self.runner.total(ObservedBlock.sketch, model, count)
-        for _ in range(_POWER_STEPS):
-            vectors = orthonormal(image)[0]
-            image = self.runner.total(ObservedBlock.probe, model, vectors)
-        values, rotation = np.linalg.eigh(image @ vectors.conj().T)
-        strongest = rotation[:, ::-1].conj().T @ image
+        values, _, strongest = power_method(
+            lambda vectors: self.runner.total(ObservedBlock.probe, model, vectors),
+            image,
+            _POWER_STEPS,
+        )
         norms = np.linalg.norm(strongest, axis=1, keepdims=True)
-        return values[::-1], strongest / np.where(norms > 0, norms, 1), energy
+        return values, strongest / np.where(norms > 0, norms, 1), energy
 
 
 def _only(state: State, factors: Array) -> State:

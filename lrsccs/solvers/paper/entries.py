@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Array
-from ...operators import MeasurementOperator
+from ...operators._system import Maps
 
 
 class Entries(NamedTuple):
@@ -21,15 +21,17 @@ class Entries(NamedTuple):
         places = np.argpartition(np.abs(rows), -rho, axis=1)[:, -rho:].copy()
         return cls(places, np.take_along_axis(rows, places, axis=1))
 
-    def measure(self, A: MeasurementOperator) -> Array:
+    def measure(self, A: Maps) -> Array:
         """The A_k s_k."""
         q, m, n = A.shape
         if not self.values.size:
             return np.zeros((q, m), self.values.dtype)
-        if A._explicit and 16 * self.values.shape[1] < n:  # reading a few columns beats reading all
+        if (
+            A.is_explicit and 16 * self.values.shape[1] < n
+        ):  # reading a few columns beats reading all
             columns = A.columns(np.arange(q), self.places, self.values.dtype)
             return (self.values[:, None] @ columns)[:, 0]
-        return A._forward(self.dense(n))
+        return A.forward(self.dense(n))
 
     def dense(self, n: int) -> Array:
         """The rows, of length `n`."""

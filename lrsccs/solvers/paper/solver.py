@@ -9,18 +9,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Array, squared_norms
-from ...operators import MeasurementOperator
+from ..._linalg import power_method
 from ...operators._measurements import Measurements
+from ...operators._system import Maps, System
 from ...parallel._runner import Runner
+from ..common.energy import energy_rank, energy_window
 from ..common.monitor import Monitor
 from ..common.solution import FrameFits, Solution, relative
 from .entries import Entries
-from .spectral import energy_rank, energy_window, top_singular_vectors
 
 TAU_0_MAX = 10  # IHT steps at the start
 TAU_MAX = 3  # IHT steps in each iteration
 STEP = 0.14  # η times the norm of the first gradient
 TRUNCATION = 9  # AltGDmin-LR starts without measurements whose square is this many times the mean
+#: The power method has extra vectors, which widen the gap that sets its rate.
+_SPARE, _POWER_STEPS, _POWER_TOL = 10, 300, 1e-8
+#: From this relative residual on, the iterations would go on to overflow.
+_HOPELESS = 100.0
 _DIVERGED = 'The paper\'s solver diverged. Lower rank or sparsity, or use solver="accelerated".'
 
 
@@ -46,9 +51,7 @@ def solve_paper(
     cutoff = np.inf if sparsity else TRUNCATION * energy / count
     runner.each(PaperBlock.start, sparsity, cutoff)  # lines 3 and 4
     wanted = energy_window(shape) if rank is None else rank
-    U, squares = top_singular_vectors(
-        lambda V: runner.total(PaperBlock.gram, V), wanted, shape[2], dtype, seed
-    )  # line 5
+    U, squares = _top_singular_vectors(runner, wanted, shape[2], dtype, seed)  # line 5
     U = U[: energy_rank(squares, energy_threshold)] if rank is None else U
 
     def snapshot() -> Solution:
@@ -64,7 +67,7 @@ def solve_paper(
         before, residual = residual, np.sqrt(error / energy) if energy else 0.0
         converged = bool(residual <= floor or (eta * size <= floor and residual >= before - floor))
         monitor.record(residual, len(U), snapshot)
-        if residual > 100:  # left to go on, it would overflow
+        if residual > _HOPELESS:
             return replace(snapshot(), doubts=[_DIVERGED])
         if converged or t == max_iter:  # b_k and s_k belong to this U, not to the next
             break
@@ -72,11 +75,26 @@ def solve_paper(
     return snapshot()
 
 
+def _top_singular_vectors(
+    runner: Runner, count: int, n: int, dtype: np.dtype, seed: int
+) -> tuple[Array, Array]:
+    """Those of L_0, which stays with the blocks, and their squared singular values."""
+    start = np.random.default_rng(seed).standard_normal((min(count + _SPARE, n), n))
+    squares, V, _ = power_method(
+        lambda V: runner.total(PaperBlock.gram, V),
+        start.astype(np.result_type(dtype, np.float64)),
+        _POWER_STEPS,
+        _POWER_TOL,
+        count,
+    )
+    return V[:count].astype(dtype, order="C"), np.maximum(squares[:count], 0)
+
+
 class PaperBlock:
     """Consecutive frames: their y_k, A_k, b_k and s_k."""
 
     def __init__(self, data: Measurements, first: int, unit: float = 1.0) -> None:
-        Y, self.A = data.operators._standardize(data._rows())
+        Y, self.A = System(data).standard()
         self.Y, self.unit = Y / unit, unit  # keeps the squares in range
 
     def energy(self) -> tuple[float, int]:
@@ -88,7 +106,7 @@ class PaperBlock:
         A, Y, (q, m) = self.A, self.Y, self.Y.shape
         zero = Entries(np.tile(np.arange(rho), (q, 1)), np.zeros((q, rho), Y.dtype))
         self.S = iht(Y, A, np.zeros((q, 0, m), Y.dtype), TAU_0_MAX, zero)
-        self.L0 = A._adjoint(np.where(np.abs(Y) <= np.sqrt(cutoff), Y - self.S.measure(A), 0))
+        self.L0 = A.adjoint(np.where(np.abs(Y) <= np.sqrt(cutoff), Y - self.S.measure(A), 0))
 
     def gram(self, V: Array) -> Array:
         """This block's share of V L_0ᴴ L_0, for the power method."""
@@ -98,14 +116,14 @@ class PaperBlock:
     def minimize(self, U: Array) -> tuple[Array, float]:
         """Lines 11 to 15: update s_k and b_k. Returns shares of ∇_U f and of f."""
         A, Y, self.L0 = self.A, self.Y, self.L0[:0].copy()  # L_0 has served
-        AU = A.project(np.arange(len(A)), U)
+        AU = A.project(U)
         Q, inverse = _orthonormalize(AU)
         self.S = iht(_reject(Y, Q), A, Q, TAU_MAX, self.S)
         AS = self.S.measure(A)
         self.B = _combine(_coordinates(Y - AS, Q), inverse)
         misfit = _combine(self.B, AU) + AS - Y
         self.errors = squared_norms(misfit)
-        gradient = self.B.conj().T.astype(np.result_type(U, np.float64)) @ A._adjoint(misfit)
+        gradient = self.B.conj().T.astype(np.result_type(U, np.float64)) @ A.adjoint(misfit)
         return gradient, float(self.errors.sum())
 
     def fits(self) -> FrameFits:
@@ -114,14 +132,14 @@ class PaperBlock:
         return FrameFits(self.B * self.unit, self.S.csr(self.A.shape[2]) * self.unit, residuals)
 
 
-def iht(Z: Array, A: MeasurementOperator, Q: Array, steps: int, S: Entries) -> Entries:
+def iht(Z: Array, A: Maps, Q: Array, steps: int, S: Entries) -> Entries:
     """Algorithm 2 on all frames at once, for M_k = A_k less its part in the span of Q_k's rows.
 
     The step size is that of normalised IHT: the paper prints ‖g‖ / ‖Mg‖, which diverges.
     """
     rho = S.places.shape[1]
     for _ in range(steps if rho else 0):
-        G = A._adjoint(_reject(S.measure(A) - Z, Q))  # line 3
+        G = A.adjoint(_reject(S.measure(A) - Z, Q))  # line 3
         T, empty = S.places.copy(), ~S.values.any(axis=1)
         T[empty] = Entries.largest(G[empty], rho).places
         g = _tamed(np.take_along_axis(G, T, axis=1))

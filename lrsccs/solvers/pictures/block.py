@@ -4,8 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Array, runs, squared_norms
-from ...operators._balanced import balance
 from ...operators._measurements import Measurements
+from ...operators._system import System
+from ..common.holdout import HoldOut
 from ..common.solution import FrameFits, relative
 from .priors import Grid
 
@@ -13,20 +14,19 @@ from .priors import Grid
 class MRIBlock:
     """Owns the y_k, A_k and s_k of some frames. It works on Y / `unit`, to stay in range.
 
-    A share `holdout` of the measurements is left out of the gradient until `use_all`.
+    What `holdout` picks is left out of the gradient until `use_all`.
     """
 
     def __init__(
-        self, data: Measurements, first: int, *, grid: Grid, unit: float, holdout: float, seed: int
+        self, data: Measurements, first: int, *, grid: Grid, unit: float, holdout: HoldOut | None
     ) -> None:
         q, m, n = data.operators.shape
         self.span, self.grid, self.unit = slice(first, first + q), grid, unit
-        self.data = balance(data._rows() / unit, data.operators)
-        # Drawn frame by frame, so that the result does not depend on the blocks.
-        draws = (np.random.default_rng([seed, first + k]).random(m) for k in range(q))
-        self.held = np.array([draw < holdout for draw in draws]) & (self.data.weights > 0)
-        self.weights = self.data.weights * ~self.held
-        self.held = np.flatnonzero(self.held)
+        self.data = System(data).balanced(unit)
+        held = self.data.weights > 0
+        held &= holdout.mask(first, data.operators.counts, m) if holdout else False
+        self.weights = self.data.weights * ~held
+        self.held = np.flatnonzero(held)
         # `ahead` is the extrapolated remainder, and `target` what the factors should explain.
         self.remainder, self.ahead, self.target, self.spare = np.zeros((4, q, n), self.data.dtype)
         self.chunks = list(runs(q, 2**15 // n))

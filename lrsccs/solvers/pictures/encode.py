@@ -7,11 +7,16 @@ import numpy as np
 
 from ..._arrays import Array, real_type, squared_norms
 from ...operators._measurements import Measurements
+from ...operators._system import like_frames
 from ...parallel._threads import ThreadRunner
+from ..common.holdout import SCORE_STRIDE, HoldOut
 from ..common.solution import FrameFits
 from .block import MRIBlock
 from .priors import Grid
 from .solver import COOLING, NEGLIGIBLE, momentum
+
+#: Iterations at the final threshold.
+_AT_REST = 20
 
 
 @dataclass
@@ -26,27 +31,26 @@ class MRIPrior:
 
 def encode(data: Measurements, prior: MRIPrior, n_jobs: int | None) -> FrameFits:
     """Fit each frame's coefficients and remainder, whatever other frames come with it."""
-    return _run(data, prior, n_jobs, 0.0)[0]
+    return _run(data, prior, n_jobs, None)[0]
 
 
 def held_out(data: Measurements, prior: MRIPrior, n_jobs: int | None) -> tuple[float, float]:
     """Squared error and energy of a fifth of the measurements, predicted from the rest."""
-    return _run(data, prior, n_jobs, 0.2)[1]
+    return _run(data, prior, n_jobs, HoldOut(SCORE_STRIDE))[1]
 
 
 def _run(
-    data: Measurements, prior: MRIPrior, n_jobs: int | None, holdout: float
+    data: Measurements, prior: MRIPrior, n_jobs: int | None, holdout: HoldOut | None
 ) -> tuple[FrameFits, tuple[float, float]]:
-    if np.iscomplexobj(prior.basis) and data._measurement_type().kind != "c":
-        data = Measurements(data._rows() + np.complex64(0), data.operators)
-    if np.iscomplexobj(prior.basis) and data.operators.real:
-        raise ValueError("The model was fitted to complex frames, so these need real=False.")
+    data = like_frames(data, prior.basis.dtype)
     # In units of the final threshold.
     unit, grid = prior.threshold, Grid(prior.frame_shape)
     known = prior.coefficients / unit
     size = max(float(np.sqrt(squared_norms(known).mean() / prior.basis.shape[1])), 1.0)
-    thresholds = np.maximum(size * COOLING ** np.arange(np.log(size) / -np.log(COOLING) + 20), 1)
-    factory = partial(MRIBlock, grid=grid, unit=unit, holdout=holdout, seed=0)
+    thresholds = np.maximum(
+        size * COOLING ** np.arange(np.log(size) / -np.log(COOLING) + _AT_REST), 1
+    )
+    factory = partial(MRIBlock, grid=grid, unit=unit, holdout=holdout)
     with ThreadRunner(data, factory, n_jobs) as blocks:
         dtype = blocks.blocks[0].data.dtype
         U, centre = prior.basis.astype(dtype), known.mean(axis=0).astype(dtype)

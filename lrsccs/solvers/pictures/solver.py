@@ -12,8 +12,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._arrays import Array, squared_norms
+from ..._linalg import orthonormal_factors
 from ...operators._measurements import Measurements
+from ...operators._system import System
 from ...parallel._threads import ThreadRunner
+from ..common.doubts import POOR
+from ..common.holdout import FIT_STRIDE, HoldOut
 from ..common.monitor import Monitor
 from ..common.solution import FrameFits, Solution
 from .block import MRIBlock
@@ -23,7 +27,14 @@ from .priors import Grid
 COOLING, LOWEST = 0.92, 2e-3
 #: The threshold comes to rest at this many standard deviations of the noise.
 _NOISE_MULTIPLE = 1.2
-_HOLDOUT = 0.03
+#: The noise is read off this quantile of the held-out squared errors: model error swells the rest.
+_QUANTILE = 0.25
+#: The threshold is at rest when it has kept this share of itself over so many iterations.
+_AT_REST, _SPAN = 0.95, 5
+#: FISTA's momentum is capped, because the problem changes under it.
+_MOST_MOMENTUM = 0.9
+#: The mean image is only a start, so conjugate gradients stop at this relative residual.
+_MEAN_TOL = 1e-4
 #: Iterations until the rank is full, the least and most that the threshold may take to come to
 #: rest, and those that follow with the held-out measurements put back.
 _GROWTH, _SOONEST, _LATEST, _POLISH = 28, 36, 100, 12
@@ -39,13 +50,12 @@ class MRISolution(Solution):
 
 
 def momentum(iteration: int) -> float:
-    """FISTA's, capped because the problem changes under it."""
-    return min(0.9, iteration / (iteration + 3))
+    return min(_MOST_MOMENTUM, iteration / (iteration + 3))
 
 
 def peak(data: Measurements) -> float:
     """The size of the largest measurement, or 1 if there is none."""
-    return float(abs(data._rows()).max()) or 1.0
+    return float(abs(System(data).rows()).max()) or 1.0
 
 
 def solve_mri(
@@ -61,7 +71,7 @@ def solve_mri(
     """Fit the model. `rank` counts the mean image and is at most min(q, n)."""
     q, _, n = data.operators.shape
     grid, unit, rng = Grid(data.operators.frame_shape), peak(data), np.random.default_rng(seed)
-    factory = partial(MRIBlock, grid=grid, unit=unit, holdout=_HOLDOUT, seed=seed)
+    factory = partial(MRIBlock, grid=grid, unit=unit, holdout=HoldOut(FIT_STRIDE, seed))
     empty, count = data.operators.counts == 0, data.operators.counts.sum()
     with ThreadRunner(data, factory, n_jobs) as blocks:
         back, back_energy, energy = blocks.total(MRIBlock.back_project)
@@ -73,7 +83,7 @@ def solve_mri(
         holdout_error = None
 
         def solution() -> MRISolution:
-            coefficients, basis = _orthonormal(
+            coefficients, basis = orthonormal_factors(
                 _fill_gaps(B, empty), U * blocks.blocks[0].data.support
             )
             parts = blocks.each(MRIBlock.fits, coefficients, basis, NEGLIGIBLE * schedule.threshold)
@@ -83,7 +93,7 @@ def solve_mri(
                 converged=schedule.done,
                 holdout_error=holdout_error,
                 unrecovered=np.flatnonzero(empty),
-                doubts=_doubts(holdout_error, count < q * n or not data.operators._pointwise),
+                doubts=_doubts(holdout_error, count < q * n or not System(data).is_pointwise),
                 threshold=schedule.threshold * unit,
             )
 
@@ -135,11 +145,15 @@ class _Schedule:
         if not self.cooling:
             self._polished += 1
             return
-        # Model error swells some of them; the smallest follow the noise's exponential law.
-        noise = np.sqrt(np.quantile(held_out, 0.25) / np.log(4 / 3)) if len(held_out) else 0.0
+        # Squared noise follows an exponential law.
+        noise = (
+            np.sqrt(np.quantile(held_out, _QUANTILE) / -np.log1p(-_QUANTILE))
+            if len(held_out)
+            else 0.0
+        )
         self.threshold = max(COOLING * self.threshold, self._multiple * float(noise), self._lowest)
         self._past.append(self.threshold)
-        at_rest = len(self._past) >= _SOONEST and self.threshold > 0.95 * self._past[-6]
+        at_rest = len(self._past) >= _SOONEST and self.threshold > _AT_REST * self._past[-1 - _SPAN]
         self.cooling = not (at_rest or self.threshold == self._lowest or len(self._past) >= _LATEST)
 
 
@@ -150,7 +164,7 @@ def _mean_image(blocks: ThreadRunner, back: Array) -> Array:
         return blocks.total(MRIBlock.pooled, image)
 
     normal = LinearOperator((len(back),) * 2, pooled, dtype=back.dtype)
-    return cg(normal, back, rtol=1e-4, maxiter=blocks.blocks[0].data.pooled_steps)[0]
+    return cg(normal, back, rtol=_MEAN_TOL, maxiter=blocks.blocks[0].data.pooled_steps)[0]
 
 
 def _time_courses(correlations: Array) -> Array:
@@ -167,15 +181,8 @@ def _fill_gaps(B: Array, empty: Array) -> Array:
     return np.stack([np.interp(np.arange(len(B)), seen, b[seen]) for b in B.T], 1).astype(B.dtype)
 
 
-def _orthonormal(B: Array, U: Array) -> tuple[Array, Array]:
-    """The same product, with orthonormal rows in the order of their energy."""
-    Q, R = np.linalg.qr(U.T)
-    left, values, right = np.linalg.svd(B @ R.T, full_matrices=False)
-    return left * values, right @ Q.T
-
-
 def _doubts(holdout_error: float | None, inferred: bool) -> list[str]:
-    if holdout_error is None or holdout_error < 0.5 or not inferred:
+    if holdout_error is None or holdout_error < POOR or not inferred:
         return []
     return [
         f"The fit predicts unseen measurements with a relative error of {holdout_error:.2f}. "

@@ -6,6 +6,12 @@ import numpy as np
 
 from ...._arrays import Array, real_type
 from ...._jit import kernel
+from ...common.kernels import square
+
+#: Gram–Schmidt is repeated if it leaves less than this share of a column's energy.
+_CANCELLED = 0.1
+#: A column depends on the others if less than this many rounding errors of its energy are left.
+_DEPENDENT = 100.0
 
 
 class Workspace(NamedTuple):
@@ -47,11 +53,6 @@ def workspace(capacity: int, m: int, dtype: np.dtype) -> Workspace:
 
 
 @kernel
-def square(value: Any) -> Any:
-    return value.real * value.real + value.imag * value.imag
-
-
-@kernel
 def energy(v: Array) -> float:
     total = v.dtype.type(0).real
     for j in range(len(v)):
@@ -84,9 +85,9 @@ def append(w: Workspace, t: int, used: Array) -> None:
         for i in range(t):
             w.R[i, t] += _remove(w.Q[i], v)
         left = energy(v)
-        if left > 0.1 * before:
+        if left > _CANCELLED * before:
             break
-    independent = left > 100 * w.eps * whole
+    independent = left > _DEPENDENT * w.eps * whole
     w.R[t, t] = np.sqrt(left) if independent else 0.0
     scale = used.dtype.type(1 / np.sqrt(left) if independent else 0.0)
     for j in range(len(v)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._arrays import Array
 from ...._jit import kernel
-from .least_squares import square
+from ...common.kernels import square
 
 
 @kernel

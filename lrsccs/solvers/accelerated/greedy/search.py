@@ -4,16 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import Array
+from ...._arrays import TINY, Array
 from ...._jit import kernel
-from .least_squares import Workspace, append, energy, factorise, prune, solve, square
+from ...common.kernels import square
+from .least_squares import Workspace, append, energy, factorise, prune, solve
 from .matrices import column_norms, correlate, project
 
 #: Entries that a search may hold beyond the bound before it prunes.
 SLACK = 4
+#: Measurements that stay spare, however many entries a frame has.
+_UNFITTED = 2
+#: A residual of this many rounding errors is nothing, and so is one within the factor of that.
+_ROUNDING, _NEARLY = 4.0, 1.01
+#: A column is tried at this share of the evidence that it needs to stay: its correlation ignores
+#: what the other columns take from it.
+_PROMISING = 0.75
+#: A column lies in the span of A_k U if less than this many rounding errors of it are left.
+_SPANNED = 1e3
+#: A fresh start has this patience, and must gain this share of an entry's evidence. The starts
+#: end once one is typical of all frames, and leaves the third share of the squared residual.
+_FRESH_PATIENCE, _BETTER, _MENDED = 4, 1e-3, 0.1
 
 
-class Frames(NamedTuple):
+class ActiveSets(NamedTuple):
     """What a chunk of frames knows, a row for each. The kernels update it in place."""
 
     y: Array
@@ -26,7 +39,7 @@ class Frames(NamedTuple):
     held_error: Array
 
 
-class Rules(NamedTuple):
+class Criteria(NamedTuple):
     """When an entry counts."""
 
     bound: int
@@ -37,15 +50,17 @@ class Rules(NamedTuple):
 
 
 @kernel
-def _limits(w: Workspace, f: Frames, k: int, r: int, rules: Rules) -> tuple[float, int, float]:
+def _limits(
+    w: Workspace, f: ActiveSets, k: int, r: int, criteria: Criteria
+) -> tuple[float, int, float]:
     """Frame k's spare measurements, the entries it can carry, and a residual that is nothing."""
     spare = energy(f.used[k]) - r
-    floor = (4 * w.eps) ** 2 * energy(f.y[k]) + max(spare, 0.0) * rules.margin + 1e-290
-    return spare, max(min(rules.bound, int(spare) - 2), 0), floor
+    floor = (_ROUNDING * w.eps) ** 2 * energy(f.y[k]) + max(spare, 0.0) * criteria.margin + TINY
+    return spare, max(min(criteria.bound, int(spare) - _UNFITTED), 0), floor
 
 
 @kernel
-def _store(w: Workspace, f: Frames, k: int, size: int, B: Array) -> None:
+def _store(w: Workspace, f: ActiveSets, k: int, size: int, B: Array) -> None:
     r = B.shape[1]
     f.held_error[k] = solve(w, r + size, f.y[k], f.held[k])
     f.size[k] = size
@@ -58,20 +73,22 @@ def _store(w: Workspace, f: Frames, k: int, size: int, B: Array) -> None:
 
 
 @kernel
-def refit(w: Workspace, f: Frames, which: Array, columns: Array, B: Array, rules: Rules) -> None:
+def refit(
+    w: Workspace, f: ActiveSets, which: Array, columns: Array, B: Array, criteria: Criteria
+) -> None:
     """Solve and prune the frames `which`, whose A_k U and A_k[:, T] are in `columns`."""
     r = B.shape[1]
     for at in range(len(which)):
         k = which[at]
         size = f.size[k]
-        spare, bound, floor = _limits(w, f, k, r, rules)
+        spare, bound, floor = _limits(w, f, k, r, criteria)
         for i in range(r + size):
             for j in range(columns.shape[2]):
                 w.columns[i, j] = columns[at, i, j]
         for i in range(size):
             w.support[i] = f.support[k, i]
         factorise(w, r + size, f.y[k], f.used[k])
-        kept, _ = prune(w, r, size, bound, spare, rules.penalty, floor)
+        kept, _ = prune(w, r, size, bound, spare, criteria.penalty, floor)
         if kept < size:
             factorise(w, r + kept, f.y[k], f.used[k])
         _store(w, f, k, kept, B)
@@ -98,35 +115,34 @@ def _place(w: Workspace, A: Array, r: int, size: int, entry: int) -> None:
 @kernel
 def _pursue(
     w: Workspace,
-    f: Frames,
+    f: ActiveSets,
     k: int,
     A: Array,
     r: int,
     size: int,
     weights: Array,
-    rules: Rules,
+    criteria: Criteria,
     patience: int,
     correlation: Array,
 ) -> tuple[int, float]:
     """From the first `size` entries: add entries greedily, prune, and return size and merit."""
-    spare, bound, floor = _limits(w, f, k, r, rules)
-    most = min(bound + SLACK, int(spare) - 2) if bound else 0
+    spare, bound, floor = _limits(w, f, k, r, criteria)
+    most = min(bound + SLACK, int(spare) - _UNFITTED) if bound else 0
     factorise(w, r + size, f.y[k], f.used[k])
     correlate(A, w.residual, correlation)
     misses = 0
     while size < most:
         before = energy(w.residual) + floor
         entry, gain = _best(correlation, weights)
-        # `gain` ignores what the other columns take from this one, so the bar is set lower.
-        stands_out = gain * spare * spare > 0.75 * rules.penalty * before * (spare - size)
-        if before <= 1.01 * floor or gain == 0 or (not stands_out and misses >= patience):
+        stands_out = gain * spare * spare > _PROMISING * criteria.penalty * before * (spare - size)
+        if before <= _NEARLY * floor or gain == 0 or (not stands_out and misses >= patience):
             break
         misses = 0 if stands_out else misses + 1
         _place(w, A, r, size, entry)
         append(w, r + size, f.used[k])
         correlate(A, w.residual, correlation)
         size += 1
-    kept, merit = prune(w, r, size, bound, spare, rules.penalty, floor)
+    kept, merit = prune(w, r, size, bound, spare, criteria.penalty, floor)
     if kept < size:
         factorise(w, r + kept, f.y[k], f.used[k])
         correlate(A, w.residual, correlation)
@@ -142,13 +158,13 @@ def _invert(norms: Array, floor: float) -> None:
 @kernel
 def visit_matrices(
     w: Workspace,
-    f: Frames,
+    f: ActiveSets,
     which: Array,
     matrices: Array,
     basis: Array,
     weights: Array,
     restarts: Array,
-    rules: Rules,
+    criteria: Criteria,
     B: Array,
     correlations: Array,
     diagonal: Array,
@@ -173,7 +189,9 @@ def visit_matrices(
         for i in range(f.size[k]):
             _place(w, A, r, i, f.support[k, i])
         chosen = own if len(diagonal) else weights
-        size, best = _pursue(w, f, k, A, r, f.size[k], chosen, rules, rules.patience, correlation)
+        size, best = _pursue(
+            w, f, k, A, r, f.size[k], chosen, criteria, criteria.patience, correlation
+        )
         _store(w, f, k, size, B)
         if not restarts[k]:
             continue
@@ -182,7 +200,7 @@ def visit_matrices(
         # normalised after A_k U is taken out of them.
         factorise(w, r, f.y[k], f.used[k])
         column_norms(A, own)
-        floor = 1e3 * w.eps * np.sqrt(energy(own) / n)
+        floor = _SPANNED * w.eps * np.sqrt(energy(own) / n)
         for i in range(r):
             correlate(A, w.Q[i], ranking)
             for h in range(n):
@@ -195,10 +213,10 @@ def visit_matrices(
             entry, _gain = _best(ranking, own)
             ranking[entry] = 0
             _place(w, A, r, 0, entry)
-            size, merit = _pursue(w, f, k, A, r, 1, own, rules, 4, correlation)
-            if merit > best + 1e-3 * rules.penalty:
+            size, merit = _pursue(w, f, k, A, r, 1, own, criteria, _FRESH_PATIENCE, correlation)
+            if merit > best + _BETTER * criteria.penalty:
                 best = merit
                 _store(w, f, k, size, B)
-                if energy(w.residual) < min(spare * rules.level, 0.1 * start):
+                if energy(w.residual) < min(spare * criteria.level, _MENDED * start):
                     break
         correlate(A, f.residual[k], correlation)

@@ -3,137 +3,170 @@
 import numpy as np
 
 from ...._arrays import Array, for_kernels, real_type, squared_norms
-from ....operators import MeasurementOperator
 from ....operators._measurements import Measurements
+from ....operators._system import Maps
+from ...common.kernels import evidence, image_width
+from ...common.task import Task
 from ..block import Block, Entries
-from ..gains import mean_gains
-from ..messages import Setup
-from . import kernels as kernels
+from ..messages import Plan, Sums
+from . import kernels
 
 #: An entry stands out when its square is this many times the variance of the noise.
 _BAR = 11.0
+#: The noise is at least this many rounding errors.
+_ROUNDING = 4.0
+#: Fitted entries hide their share of the noise, which is allowed for up to this share.
+_MOST_HIDDEN = 0.5
+#: Without a bound, each entry has at least this many measurements.
+_MEASUREMENTS_PER_ENTRY = 3
+#: The first and the longest step, in units of one over a frame's gain. A step is taken back if
+#: the best one was below the third share of it.
+_FIRST_STEP, _LONGEST_STEP, _OVERSHOOT = 0.8, 1.2, 0.5
+#: Momentum helps the slow, smooth modes of large objects. It would slow a fast fall, so it fades
+#: with this power of the share of the level that stays.
+_MOMENTUM, _FADING = 0.55, 4
 
 
-class ManyBlock(Block):
-    """A visit takes one thresholded gradient step on each s_k, and solves for b_k."""
+class ThresholdingBlock(Block):
+    """A visit takes one step of iterative hard thresholding on each s_k, and solves for b_k.
 
-    def __init__(self, data: Measurements, first: int, setup: Setup) -> None:
-        super().__init__(data, first, setup)
-        self.width = kernels.image_width(data.operators.frame_shape)
-        self.entries = [
-            (np.zeros(0, np.int32), np.zeros(0, self.dtype), np.zeros(len(chunk), np.int64))
-            for chunk in self.chunks
+        s_k ← H(s_k + μ_k A_kᴴ r_k + momentum),    b_k ← (A_k U)† (y_k − A_k s_k)
+
+    H keeps what stands out of the aliasing, and μ_k is Barzilai and Borwein's step size.
+    """
+
+    def __init__(self, data: Measurements, first: int, task: Task) -> None:
+        super().__init__(data, first, task)
+        self._width = image_width(task.layout.frame_shape)
+        self._entries = [
+            (
+                np.zeros(0, np.int32),
+                np.zeros(0, self.B.dtype),
+                np.zeros(len(self.B[c.at]), np.int64),
+            )
+            for c in self.chunks
         ]
         self._cleaned: dict[int, Array] = {}
         self._changes: dict[int, Array] = {}
-        #: Step sizes for s_k, in units of one over `gains`.
-        self.steps = np.full(len(self.B), 0.8)
+        self._steps = np.full(len(self.B), _FIRST_STEP)
+        self._is_stale = True  # whether the b_k belong to quite another basis
+
+    def visit(self, basis: Array, plan: Plan) -> Sums:
+        sums = super().visit(basis, plan)
+        self._is_stale = False
+        return sums
+
+    def rebase(self, change: Array) -> None:
+        super().rebase(change)
+        self._is_stale = True
+
+    def entries(self, i: int) -> Entries:
+        return self._entries[i]
 
     def take_out(self, entries: Array, shift: Array) -> None:
-        for i, at in enumerate(self.spans):
+        for i, chunk in enumerate(self.chunks):
             rows = self._dense(i)
-            rows[:, entries] -= self.B[at] @ shift
-            self.entries[i] = kernels.compress(rows)
+            rows[:, entries] -= self.B[chunk.at] @ shift
+            self._entries[i] = kernels.compress(rows)
         self._cleaned.clear()
         self._changes.clear()
 
     def _visit(self, i: int, back: Array) -> None:
-        chunk, at = self.chunks[i], self.spans[i]
-        Y, operators = chunk.load()
-        inner = operators._factor()[1]
+        chunk, at, ledger = self.chunks[i], self.chunks[i].at, self.ledger
+        (Y, A), held = chunk.load(), chunk.held(self.plan.holdout)
         if self.whitening is None:
-            self.gains[at] = mean_gains(inner, self.n, self.dtype)
-        held = chunk.held(operators.counts, self.plan.stride)
-        G = for_kernels(inner.project(np.arange(len(Y)), self.basis), self.dtype)
+            ledger.gains[at] = chunk.gains()
+        G = for_kernels(A.inner.project(self.basis), Y.dtype)
         G_held = G[held[0], :, held[1]]
         G[held[0], :, held[1]] = 0
-        gram = np.zeros((len(Y), len(self.basis), len(self.basis)), self.dtype)
+        gram = np.zeros((len(Y), len(self.basis), len(self.basis)), Y.dtype)
         kernels.fill_gram(G, gram)
 
         def misfit(cleaned: Array, solve: bool) -> Array:
             if solve:
                 along = (G @ cleaned.conj()[..., None])[..., 0].conj()
-                self.B[at] = kernels.solve_normal(gram, along, self.eps)
+                self.B[at] = kernels.solve_normal(gram, along, self.task.layout.eps)
             residual = cleaned - (self.B[at, None] @ G)[:, 0]
             residual[held] = 0
             return residual
 
-        cleaned = self._clean(i, Y, operators)
-        if self.setup.bound != 0 and self.plan.effort >= 0:
-            cleaned = self._step(i, Y, operators, cleaned, misfit(cleaned, self.stale))
+        cleaned = self._clean(i, Y, A)
+        if self.task.bound != 0 and self.plan.search is not None:
+            cleaned = self._step(i, Y, A, cleaned, misfit(cleaned, self._is_stale))
         if chunk.keeps:
             self._cleaned[i] = cleaned
         residual = misfit(cleaned, True)
-        inner._adjoint_into(residual, back)
+        A.inner.adjoint(residual, back)
 
         misses = cleaned[held] - np.einsum("hr,hr->h", G_held, self.B[at][held[0]])
-        self.losses[at], self.sizes[at] = squared_norms(residual), self.entries[i][2]
-        self.fitted[at] = self.counts[at] - np.bincount(held[0], minlength=len(Y))
-        self.held_errors[at] = np.bincount(held[0], np.abs(misses) ** 2, len(Y))
-        self.held_energies[at] = np.bincount(held[0], np.abs(Y[held]) ** 2, len(Y))
+        ledger.losses[at], ledger.sizes[at] = squared_norms(residual), self._entries[i][2]
+        ledger.fitted[at] = A.counts - np.bincount(held[0], minlength=len(Y))
+        ledger.held_errors[at] = np.bincount(held[0], np.abs(misses) ** 2, len(Y))
+        ledger.held_energies[at] = np.bincount(held[0], np.abs(Y[held]) ** 2, len(Y))
 
-    def _step(
-        self, i: int, Y: Array, operators: MeasurementOperator, cleaned: Array, residual: Array
-    ) -> Array:
+    def _step(self, i: int, Y: Array, A: Maps, cleaned: Array, residual: Array) -> Array:
         """Update the chunk's sparse parts, and return the new y_k − A_k s_k."""
-        at = self.spans[i]
-        old, new = self._dense(i), for_kernels(operators._adjoint(residual), self.dtype)
-        scale = np.divide(1, self.gains[at], np.zeros(len(Y)), where=self.gains[at] > 0)
-        # Aliasing is the noise here. It falls as entries are found, and the support grows.
-        samples = new[:, :: kernels.sample_step(self.n)]
-        noise = (kernels.robust_deviation(samples) * scale) ** 2
-        # Entries that were fitted hide their share of it.
-        noise /= (1 - np.minimum(self.entries[i][2] / np.maximum(self.counts[at], 1), 0.5)) ** 2
-        rounding = (4 * self.eps) ** 2 * self.energies[at] * scale / self.n
-        noise = _BAR * np.maximum(noise, rounding) + np.finfo(self.dtype).tiny
-        standing = np.empty(self.n, real_type(self.dtype))
-        steps = self.steps[at] * scale
+        at = self.chunks[i].at
+        gains, steps = self.ledger.gains[at], self._steps[at]
+        old, new = self._dense(i), for_kernels(A.adjoint(residual), Y.dtype)
+        scale = np.divide(1, gains, np.zeros(len(Y)), where=gains > 0)
+        bars = self._bars(i, new, scale)
         if i in self._changes and self.plan.level:
-            # Momentum helps the slow, smooth modes of large objects, and would slow a fast fall.
-            momentum = 0.55 * (1 - self.plan.passing / self.plan.level) ** 4
-            places, _, sizes = self.entries[i]
-            shares = momentum * self.gains[at] / self.steps[at]
-            kernels.add_momentum(places, self._changes[i], sizes, shares, new)
-        for k, count in enumerate(self.counts[at]):
-            kernels.evidence(old[k], new[k], scale[k], noise[k], self.width, standing)
-            bound = min(count // 3, self.n - 1) if self.setup.bound is None else self.setup.bound
-            bar = 1.0
-            if np.count_nonzero(standing > 1) > bound:
-                kernels.evidence(old[k], new[k], scale[k], noise[k], 0, standing)
-                bar = float(np.partition(standing, -bound - 1)[-bound - 1])
-            kernels.advance(old[k], new[k], steps[k], standing, bar)
+            momentum = _MOMENTUM * (1 - self.plan.excess / self.plan.level) ** _FADING
+            places, _, sizes = self._entries[i]
+            kernels.add_momentum(places, self._changes[i], sizes, momentum * gains / steps, new)
+        for k, count in enumerate(A.counts):
+            self._threshold(old[k], new[k], scale[k], steps[k], bars[k], count)
         moved = squared_norms(new - old)
 
-        updated = Y - operators._forward(new)
+        updated = Y - A.forward(new)
         # The curvature along this step sets the next one, and cuts this one if it overshot.
         bend = squared_norms(updated - cleaned) * scale
-        ideal = np.divide(moved, bend, self.steps[at].copy(), where=(bend > 0) & (moved > 0))
-        for k in np.flatnonzero(ideal < 0.5 * self.steps[at]).tolist():
-            share = float(ideal[k] / self.steps[at][k])
-            new[k] = (old[k] + share * (new[k] - old[k])) * (new[k] != 0)
-            updated[k] = Y[k] - operators[k]._forward(new[k, None])[0]
-        self.steps[at] = np.minimum(ideal, 1.2)
-        places, values, sizes = self.entries[i] = kernels.compress(new)
+        ideal = np.divide(moved, bend, steps.copy(), where=(bend > 0) & (moved > 0))
+        for k in np.flatnonzero(ideal < _OVERSHOOT * steps).tolist():
+            new[k] = (old[k] + float(ideal[k] / steps[k]) * (new[k] - old[k])) * (new[k] != 0)
+            updated[k] = Y[k] - A[k : k + 1].forward(new[k, None])[0]
+        steps[:] = np.minimum(ideal, _LONGEST_STEP)
+        places, values, sizes = self._entries[i] = kernels.compress(new)
         self._changes[i] = values - kernels.pick(old, places, sizes)
         return updated
 
+    def _bars(self, i: int, gradients: Array, scale: Array) -> Array:
+        """Aliasing is the noise here. It falls as entries are found, and the support grows."""
+        at, n = self.chunks[i].at, self.task.layout.n
+        noise = (kernels.robust_deviation(gradients) * scale) ** 2
+        hidden = self._entries[i][2] / np.maximum(self.ledger.counts[at], 1)
+        noise /= (1 - np.minimum(hidden, _MOST_HIDDEN)) ** 2
+        rounding = _ROUNDING**2 * self.ledger.rounding[at] * scale / n
+        return _BAR * np.maximum(noise, rounding) + np.finfo(gradients.dtype).tiny
+
+    def _threshold(
+        self, old: Array, gradient: Array, scale: float, step: float, bar: float, count: int
+    ) -> None:
+        """Overwrite one frame's `gradient` with its next sparse part."""
+        standing, least, bound = np.empty(len(old), real_type(old.dtype)), 1.0, self.task.bound
+        evidence(old, gradient, scale, bar, self._width, standing)
+        if bound is None:
+            bound = min(count // _MEASUREMENTS_PER_ENTRY, len(old) - 1)
+        if np.count_nonzero(standing > 1) > bound:
+            evidence(old, gradient, scale, bar, 0, standing)
+            least = float(np.partition(standing, -bound - 1)[-bound - 1])
+        kernels.advance(old, gradient, step * scale, standing, least)
+
     def _dense(self, i: int) -> Array:
-        rows = np.empty((len(self.chunks[i]), self.n), self.dtype)
-        kernels.expand(*self.entries[i], rows)
+        rows = np.empty((len(self._entries[i][2]), self.task.layout.n), self.B.dtype)
+        kernels.expand(*self._entries[i], rows)
         return rows
 
-    def _clean(self, i: int, Y: Array, operators: MeasurementOperator) -> Array:
+    def _clean(self, i: int, Y: Array, A: Maps) -> Array:
         """y_k − A_k s_k."""
         if i in self._cleaned:
             return self._cleaned[i]
-        return Y - operators._forward(self._dense(i)) if len(self.entries[i][0]) else Y
+        return Y - A.forward(self._dense(i)) if len(self._entries[i][0]) else Y
 
     def _back_projection(self, i: int, back: Array) -> None:
-        Y, operators = self.chunks[i].load()
-        inner = operators._factor()[1]
-        residual = self._clean(i, Y, operators) - inner._forward(self.B[self.spans[i]] @ self.basis)
-        residual[self.chunks[i].held(operators.counts, self.plan.stride)] = 0
-        inner._adjoint_into(residual, back)
-
-    def _entries(self, i: int) -> Entries:
-        return self.entries[i]
+        chunk = self.chunks[i]
+        Y, A = chunk.load()
+        residual = self._clean(i, Y, A) - A.inner.forward(self.B[chunk.at] @ self.basis)
+        residual[chunk.held(self.plan.holdout)] = 0
+        A.inner.adjoint(residual, back)

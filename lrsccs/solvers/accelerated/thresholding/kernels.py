@@ -2,35 +2,27 @@
 
 import numpy as np
 
-from ...._arrays import Array
+from ...._arrays import TINY, Array
 from ...._jit import kernel
-from ..greedy.least_squares import square
+from ...common.kernels import square
 
-#: As shares of the bar for one entry: what the mean of a 3×3 patch needs, and the most that one
-#: entry adds to it.
-_TOGETHER, _CAP = 0.36, 0.8
+#: Momentum goes no further than this many gradient steps would: the last step may have arrived.
 _REACH = 4.0
+#: About this many entries of a frame tell its noise.
+_SAMPLE = 1024
+#: The median magnitude of a standard normal variable, real and complex.
+_MEDIANS = {"f": 0.6745, "c": 0.8326}
+#: Measurements of all components that fit the cache together.
+_TILE = 1024
 
 
-def image_width(frame_shape: tuple[int, ...]) -> int:
-    """The length of a row if the frames are images, else 0."""
-    return frame_shape[-1] if len(frame_shape) > 1 and min(frame_shape[-2:]) >= 8 else 0
-
-
-def robust_deviation(samples: Array, counts: Array | None = None) -> Array:
-    """Each row's standard deviation, from the median magnitude of its `counts` smallest."""
-    ordered = np.sort(np.abs(samples), axis=1)
-    middle = (ordered.shape[1] if counts is None else counts) // 2
-    median = ordered[np.arange(len(ordered)), middle].astype(float)
-    return median / (0.8326 if samples.dtype.kind == "c" else 0.6745)
-
-
-def sample_step(n: int, wanted: int = 1024) -> int:
-    """A step that takes about `wanted` of n entries, from all columns of an image."""
-    step = max(n // wanted, 1)
-    while np.gcd(step, n) > 1:
+def robust_deviation(rows: Array) -> Array:
+    """Each row's standard deviation, from a sample that takes in all columns of an image."""
+    step = max(rows.shape[1] // _SAMPLE, 1)
+    while np.gcd(step, rows.shape[1]) > 1:
         step += 1
-    return step
+    ordered = np.sort(np.abs(rows[:, ::step]), axis=1)
+    return ordered[:, ordered.shape[1] // 2].astype(float) / _MEDIANS[rows.dtype.kind]
 
 
 @kernel
@@ -68,29 +60,6 @@ def compress(rows: Array) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def evidence(old: Array, gradient: Array, scale: float, bar: float, width: int, out: Array) -> None:
-    """How far each entry of ``old + scale * gradient`` stands out: its square over `bar`.
-
-    An entry can stand out alone. In an image (`width` > 0) it also does when the 3×3 patch around
-    it does, for objects are connected; each neighbour's say is capped, so one spike drags none in.
-    """
-    real = out.dtype.type
-    n, step, unit = len(out), real(scale), real(1 / bar)
-    for h in range(n):
-        out[h] = square(old[h] + step * gradient[h]) * unit
-    together, cap = real(1 / (9 * _TOGETHER)), real(_CAP)
-    if not width:
-        return
-    across = np.zeros(n + 2 * width, out.dtype)
-    middle, left, centre, right = across[width + 1 :], out[:-2], out[1:-1], out[2:]
-    for h in range(n - 2):
-        middle[h] = min(left[h], cap) + min(centre[h], cap) + min(right[h], cap)
-    level, below = across[width:], across[2 * width :]
-    for h in range(n):
-        out[h] = max(out[h], (across[h] + level[h] + below[h]) * together)
-
-
-@kernel
 def advance(old: Array, gradient: Array, step: float, standing: Array, bar: float) -> None:
     """Overwrite `gradient` with the next sparse part."""
     real = standing.dtype.type
@@ -106,11 +75,10 @@ def add_momentum(
     """Add a share of each row's last change to its gradient, if that still points the same way."""
     at = 0
     for k in range(len(gradients)):
-        row, ahead, size = gradients[k], 0.0, 1e-290
+        row, ahead, size = gradients[k], 0.0, TINY
         for i in range(at, at + sizes[k]):
             ahead += (np.conj(changes[i]) * row[np.uint32(places[i])]).real
             size += square(changes[i])
-        # No further than a few gradient steps would go: the last step may have arrived.
         share = min(shares[k], _REACH * max(ahead, 0.0) / size)
         for i in range(at, at + sizes[k]):
             row[np.uint32(places[i])] += share * changes[i]
@@ -133,11 +101,11 @@ def fill_gram(G: Array, gram: Array) -> None:
     """Add each frame's Gᴴ G, in tiles that fit the cache."""
     c, r, m = G.shape
     for k in range(c):
-        for start in range(0, m, 1024):
+        for start in range(0, m, _TILE):
             for i in range(r):
-                row = G[k, i, start : start + 1024]
+                row = G[k, i, start : start + _TILE]
                 for j in range(i + 1):
-                    gram[k, i, j] += _dot(row, G[k, j, start : start + 1024])
+                    gram[k, i, j] += _dot(row, G[k, j, start : start + _TILE])
                     gram[k, j, i] = np.conj(gram[k, i, j])
 
 
@@ -153,7 +121,7 @@ def solve_normal(gram: Array, along: Array, eps: float) -> Array:
     """Solve each frame's r×r system; a slight ridge keeps unmeasured directions at zero."""
     r = along.shape[1]
     gram = gram.astype(np.result_type(gram, float))
-    ridge = eps * np.einsum("kii->k", gram).real / max(r, 1) + 1e-290
+    ridge = eps * np.einsum("kii->k", gram).real / max(r, 1) + TINY
     gram[:, np.arange(r), np.arange(r)] += ridge[:, None]
     try:
         found = np.linalg.solve(gram, along[..., None])

@@ -1,0 +1,132 @@
+"""All that solvers need from measurements and operators.
+
+The hooks of `MeasurementOperator` have underscores, so that they stay clear of the names in users'
+subclasses. Outside this package they are reached only through the two classes here.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from ._balanced import Balanced
+from ._base import MeasurementOperator
+from ._measurements import Measurements
+from ._transforms import Transform
+
+
+class Maps:
+    """The A_k of some frames, for input that is already checked. Frames are rows."""
+
+    def __init__(self, operators: MeasurementOperator) -> None:
+        self._operators = operators
+        self.shape, self.counts = operators.shape, operators.counts
+        #: Whether `matrices` costs little.
+        self.is_explicit = operators._explicit
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, frames: slice | Array) -> "Maps":
+        return Maps(self._operators[frames])
+
+    def forward(self, X: Array) -> Array:
+        """The A_k x_k."""
+        return self._operators._forward(X)
+
+    def adjoint(self, Y: Array, out: Array | None = None) -> Array:
+        """The A_kᴴ y_k."""
+        if out is None:
+            return self._operators._adjoint(Y)
+        self._operators._adjoint_into(Y, out)
+        return out
+
+    def project(self, basis: Array, frames: Array | None = None) -> Array:
+        """The A_k U, as (frames, r, m)."""
+        return self._operators.project(np.arange(len(self)) if frames is None else frames, basis)
+
+    def columns(self, frames: Array, indices: Array, dtype: np.dtype) -> Array:
+        """The columns ``indices[k]`` of the matrix of ``frames[k]``, as (frames, t, m)."""
+        return self._operators.columns(frames, indices, dtype)
+
+    def matrices(self, dtype: np.dtype) -> Array:
+        """The A_k as one C-ordered (q, m, n) array. Ask for a few frames at a time."""
+        return self._operators._matrices(dtype)
+
+    def is_resident(self, dtype: np.dtype) -> bool:
+        """Whether `matrices` is a view, so that any number of frames can be asked for."""
+        return self._operators._resident(dtype)
+
+    def add_diagonal(self, weights: Array, total: Array) -> bool:
+        """Add the diagonal of Σ w_k A_kᴴ A_k to `total`; False if it is not cheap to find."""
+        return self._operators._add_diagonal(weights, total)
+
+    @property
+    def transform(self) -> Transform:
+        """The isometry T in A_k = P_k T. Solvers keep the basis transformed by it."""
+        return self._operators._factor()[0]
+
+    @cached_property
+    def inner(self) -> "Maps":
+        """The P_k."""
+        return Maps(self._operators._factor()[1])
+
+
+class System:
+    """The equations y_k = A_k x_k, in the forms that solvers work on. Do not write to them."""
+
+    def __init__(self, data: Measurements) -> None:
+        self._data, self._operators = data, data.operators
+        #: Whether each measurement is one entry of its frame.
+        self.is_pointwise = data.operators._pointwise
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of Y, complex if Y or the operators are."""
+        return self._data._measurement_type()
+
+    @property
+    def is_doubled(self) -> bool:
+        """Whether a measurement is two equations: complex, of a real frame."""
+        return self._operators.real and self.dtype.kind == "c"
+
+    def rows(self) -> Array:
+        """Y in memory, of type `dtype`, with zeros for padding."""
+        return self._data._rows()
+
+    def standard(self) -> tuple[Array, Maps]:
+        """An equivalent problem whose measurements are real exactly when its frames are."""
+        Y, operators = self._operators._standardize(self.rows())
+        return Y, Maps(operators)
+
+    def balanced(self, unit: float) -> Balanced:
+        """Y / `unit`, weighted for gradient steps of length 1."""
+        form = self._operators._balanced(self.rows() / unit)
+        form.normalize()
+        return form
+
+    def seen(self) -> Array:
+        """If `is_pointwise`: which entries each frame observes, as (q, n)."""
+        return self._operators._seen()
+
+    def entries(self) -> tuple[Array, Array]:
+        """If `is_pointwise`: the frames with zeros where they were not observed, and `seen`."""
+        return self._operators._scatter(self.rows())
+
+
+def joined(parts: list[Measurements]) -> Measurements | None:
+    """A copy of consecutive parts as one, if their operators can be joined."""
+    return parts[0]._joined(parts[1:])
+
+
+def like_frames(data: Measurements, dtype: np.dtype) -> Measurements:
+    """`data`, made complex if the frames of a fitted model, of type `dtype`, are."""
+    if dtype.kind != "c":
+        return data
+    if data.operators.real:
+        raise ValueError(
+            "The model was fitted to complex frames, but these operators have real=True. Use "
+            "real=False, as in fit."
+        )
+    is_complex = data._measurement_type().kind == "c"
+    return data if is_complex else Measurements(data._rows() + np.complex64(0), data.operators)
