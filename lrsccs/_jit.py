@@ -11,9 +11,13 @@ from pickle import UnpicklingError
 from typing import Any
 
 import numba
-from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import is_jitted
+
+try:  # Numba's internals, without which kernels are compiled in every process and without notice
+    from numba.core import event
+    from numba.core.compiler_lock import global_compiler_lock
+except ImportError:
+    event = global_compiler_lock = None  # type: ignore[assignment]
 
 # Reordering sums lets loops vectorise. NaN keeps its meaning, so bad input stays visible.
 _OPTIONS: dict[str, Any] = {
@@ -26,7 +30,8 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use."""
     compiled: Any = numba.njit(**_OPTIONS)(function)
-    if compiled is not function:  # not so under NUMBA_DISABLE_JIT
+    # Under NUMBA_DISABLE_JIT there is nothing to cache either.
+    if global_compiler_lock is not None and hasattr(compiled, "compile"):
         source = _fingerprint(function.__module__)
         compiled.compile = partial(_compile, compiled, compiled.compile, source)
     return compiled
@@ -51,43 +56,57 @@ def _compile(compiled: Any, plain: Callable[[Any], Any], source: str, signature:
     a lock, so processes that compile at once can file one's code under the other's signature.
     """
     with global_compiler_lock:
-        function, cpu = compiled.py_func, compiled.targetctx.codegen().magic_tuple()
-        key = sha256(repr((source, signature, cpu, numba.__version__)).encode()).hexdigest()[:16]
-        name = function.__qualname__
-        function.__qualname__ = f"{name}-{key}"  # Numba names the files after it
-        try:
-            with suppress(RuntimeError):  # neither the install nor the user's cache is writable
-                compiled.enable_caching()
-        finally:
-            function.__qualname__ = name
-        # A damaged file fails before compiling. A full disk fails after it, and the code is kept.
-        for _ in range(2):
-            try:
-                return plain(signature)
-            except (OSError, EOFError, UnpicklingError):
-                if folder := compiled.stats.cache_path:
-                    for path in Path(folder).glob(f"*.{name}-{key}-*.nb[ic]"):
+        # A read-only disk, or a Numba whose insides have changed, costs only the cache.
+        with suppress(RuntimeError, AttributeError, TypeError):
+            files = _enable_caching(compiled, source, signature)
+            # A damaged file fails before compiling. A full disk fails after, and the code is kept.
+            for _ in range(2):
+                try:
+                    return plain(signature)
+                except (OSError, EOFError, UnpicklingError):
+                    for path in Path(compiled.stats.cache_path).glob(files):
                         path.unlink(missing_ok=True)
         return plain(signature)
 
 
-class _Notice(event.Listener):
-    """Explains the pause of a first run. Loading from the cache raises no event."""
-
-    said = False
-
-    def on_start(self, event: Any) -> None:
-        module = event.data["dispatcher"].py_func.__module__ or ""  # None for generated code
-        if not self.said and module.startswith("lrsccs."):
-            self.said = True
-            print("lrsccs: compiling kernels; later runs reuse them.", file=sys.stderr, flush=True)
-
-    def on_end(self, event: Any) -> None:
-        pass
+def _enable_caching(compiled: Any, source: str, signature: Any) -> str:
+    """Returns a pattern for the names of the files."""
+    function, cpu = compiled.py_func, compiled.targetctx.codegen().magic_tuple()
+    key = sha256(repr((source, signature, cpu, numba.__version__)).encode()).hexdigest()[:16]
+    name = function.__qualname__
+    function.__qualname__ = f"{name}-{key}"  # Numba names the files after it
+    try:
+        compiled.enable_caching()
+    finally:
+        function.__qualname__ = name
+    return f"*.{name}-{key}-*.nb[ic]"
 
 
-event.register("numba:compile", _Notice())
-if hasattr(os, "register_at_fork"):  # or a child forked while a thread compiles waits for ever
+def _explain_first_run() -> None:
+    """Loading from the cache raises no event."""
+
+    class Notice(event.Listener):
+        said = False
+
+        def on_start(self, event: Any) -> None:
+            module = ""
+            with suppress(AttributeError, KeyError, TypeError):
+                module = event.data["dispatcher"].py_func.__module__ or ""  # None if generated
+            if not self.said and module.startswith("lrsccs."):
+                self.said = True
+                message = "lrsccs: compiling kernels; later runs reuse them."
+                print(message, file=sys.stderr, flush=True)
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    event.register("numba:compile", Notice())
+
+
+with suppress(AttributeError, TypeError, ValueError):
+    _explain_first_run()
+# Or a child that is forked while a thread compiles would wait for ever. Windows has no fork.
+with suppress(AttributeError):
     os.register_at_fork(
         before=global_compiler_lock.acquire,
         after_in_parent=global_compiler_lock.release,

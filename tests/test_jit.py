@@ -33,6 +33,15 @@ def test_kernels_run_without_the_compiler():
     assert not run(NUMBA_DISABLE_JIT="1").stderr
 
 
+def test_kernels_run_if_numbas_internals_have_moved(tmp_path):
+    moved = "import sys, numba; sys.modules['numba.core.compiler_lock'] = type(sys)('empty')\n"
+    # Numba's own modules have taken the lock by the time it has compiled something.
+    script = "import numba; numba.njit(lambda: 0)()\n" + moved + SCRIPT
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], env=env, check=True)
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
 @pytest.fixture
 def load(tmp_path, monkeypatch):
     """Imports, as a new process would, a kernel that calls one in another file."""
@@ -72,6 +81,12 @@ def test_signatures_share_no_file_for_processes_to_race_on(load, tmp_path):
     f = load()
     assert (f(1), f(0.5)) == (2, 1.5)
     assert len(list(tmp_path.rglob("caller*.nbi"))) == 2
+
+
+def test_a_dispatcher_without_its_cache_costs_only_the_cache(load, monkeypatch, tmp_path):
+    monkeypatch.delattr(numba.core.dispatcher.Dispatcher, "enable_caching")
+    assert load()(1) == 2
+    assert not list(tmp_path.rglob("*.nbi"))
 
 
 @pytest.mark.parametrize("failing", ["os.replace", "tempfile.TemporaryFile"])

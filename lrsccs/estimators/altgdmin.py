@@ -24,7 +24,7 @@ from ..solvers.common.stream import Stream
 from ..solvers.common.task import Layout, Task
 from ..solvers.observed.encode import Encoder, ObservedSolution
 from ..solvers.observed.method import observed
-from ..solvers.paper.solver import PaperBlock, solve_paper
+from ..solvers.paper.solver import ENERGY_THRESHOLD, MEASUREMENTS_PER_ENTRY, PaperBlock, solve_paper
 from .base import FactoredEstimator, all_or_nothing
 from .checkpoint import Checkpoint, checksum
 from .validation import (
@@ -189,8 +189,10 @@ class AltGDmin(FactoredEstimator):
                 shape=data.operators.shape,
                 dtype=task.layout.dtype,
                 rank=task.rank,
-                energy_threshold=task.energy_threshold or 0.65,
-                sparsity=max(data.shape[1] // 16, 1) if task.bound is None else task.bound,
+                energy_threshold=task.energy_threshold or ENERGY_THRESHOLD,
+                sparsity=max(data.shape[1] // MEASUREMENTS_PER_ENTRY, 1)
+                if task.bound is None
+                else task.bound,
                 max_iter=task.max_iter,
                 tol=task.tolerance,
                 seed=task.seed,

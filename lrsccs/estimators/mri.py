@@ -53,7 +53,7 @@ class AltGDminMRI(FactoredEstimator):
     threshold_ : float
         The final threshold, in the units of the frames: detail below it is taken for noise.
     holdout_error_ : float or None
-        The error on 3% of the measurements before the fit had seen them, relative to the root
+        The error on one measurement in 41 before the fit had seen it, relative to the root
         mean square of all. None if there were too few.
     residuals_ : ndarray of shape (q,)
         ‖y_k − A_k x_k‖ / ‖y_k‖.

@@ -10,6 +10,9 @@ from ..operators._measurements import Measurements
 from ..operators._system import System
 from ..solvers.common.solution import FrameFits, Solution
 
+#: A new frame is lost at this relative residual, if that is so many times the fit's error.
+_MISFIT, _UNUSUAL = 0.1, 5.0
+
 
 class RecoveryWarning(ConvergenceWarning):
     """The fit did not converge, or some or all of its frames cannot be trusted."""
@@ -45,7 +48,7 @@ def misfits(data: Measurements, fits: FrameFits, usual: float) -> Array:
     sizes = np.concatenate([np.abs(System(part).rows()).max(axis=1) for part in parts])
     # A faint frame has a large relative residual from noise alone.
     faintness = sizes / np.maximum(sizes, np.median(sizes) or 1.0)
-    misfit = fits.residuals * faintness > max(0.1, 5 * usual)
+    misfit = fits.residuals * faintness > max(_MISFIT, _UNUSUAL * usual)
     doubled = System(data).is_doubled
     equations = data.operators.counts * (1 + doubled)
     too_few = (equations <= fits.coefficients.shape[1]) & (equations < data.operators.shape[2])

@@ -168,7 +168,6 @@ EXPECTED_FAILURES = {
 )
 
 
-@pytest.mark.filterwarnings("ignore::lrsccs.RecoveryWarning")
 @parametrize_with_checks([AltGDminMRI()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
 def test_scikit_learn(estimator, check):
     check(estimator)

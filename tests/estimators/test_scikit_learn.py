@@ -33,7 +33,12 @@ NEED_Y = (
 FAILURES = dict.fromkeys(NEED_Y, "the second argument is named operators; see the next test")
 FAILURES["check_complex_data"] = "complex input is supported"
 # The checks fit noise, and the grids hold wrong ranks.
-untrusted = pytest.mark.filterwarnings("ignore::lrsccs.RecoveryWarning")
+# The checks fit tiny tables of noise, and the paper's solver and the baseline have few iterations.
+untrusted = pytest.mark.filterwarnings(
+    "ignore:The fit had not converged:lrsccs.RecoveryWarning",
+    "ignore:The paper's solver diverged:lrsccs.RecoveryWarning",
+    "ignore:The fit predicts held-out:lrsccs.RecoveryWarning",
+)
 
 
 class WithY:
@@ -132,7 +137,7 @@ def test_pickling(noisy):
 def test_a_pipeline_classifies_through_outliers():
     problem = make_problem(300, 1, 150, rank=3, outliers="S2", random_state=0)
     X, labels = problem.X, problem.coefficients[:, 0] > 0
-    pipeline = make_pipeline(Sketcher(n_measurements=50), AltGDminLPS(), LogisticRegression())
+    pipeline = make_pipeline(Sketcher(50, random_state=0), AltGDminLPS(), LogisticRegression())
     assert pipeline.fit(X[:200], labels[:200]).score(X[200:], labels[200:]) > 0.95
 
 

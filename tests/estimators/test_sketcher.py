@@ -34,7 +34,7 @@ def test_fourier_samples_are_numpys():
 @pytest.mark.parametrize("operator", OPERATORS)
 @given(chosen=st.lists(st.integers(0, 11), min_size=1, unique=True))
 def test_a_frame_is_measured_alike_in_any_batch(operator, chosen):
-    sketcher = Sketcher(10, operator=operator).fit(FRAMES)
+    sketcher = Sketcher(10, operator=operator, random_state=0).fit(FRAMES)
     whole, part = sketcher.transform(FRAMES), sketcher.transform(FRAMES[chosen].reshape(-1, 48))
     np.testing.assert_allclose(part.Y, whole.Y[chosen], atol=1e-12)
     assert part.operators.frame_shape == (6, 8)
@@ -56,7 +56,7 @@ def test_later_and_repeated_frames_get_fresh_operators(operator):
 @pytest.mark.parametrize("dtype", [np.uint8, np.float32, ">f8"])
 def test_operators_do_not_depend_on_how_values_are_stored(dtype):
     frames = np.random.default_rng(0).integers(0, 256, (4, 30)).astype(float)
-    sketcher = Sketcher(5).fit(frames)
+    sketcher = Sketcher(5, random_state=0).fit(frames)
     stored = sketcher.transform(np.asfortranarray(frames, dtype))
     assert fingerprints(stored) == fingerprints(sketcher.transform(frames))
     assert stored.Y.dtype == (np.float64 if dtype == ">f8" else np.float32)
@@ -90,7 +90,7 @@ def test_bad_input(sketcher, X, message):
 
 
 def test_other_frames_than_in_fit():
-    sketcher = Sketcher().fit(FRAMES)
+    sketcher = Sketcher(random_state=0).fit(FRAMES)
     with pytest.raises(ValueError, match="same order"):
         sketcher.transform(FRAMES.transpose(0, 2, 1))
     with pytest.raises(TypeError, match="measured already"):

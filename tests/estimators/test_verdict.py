@@ -17,7 +17,14 @@ KINDS = {
     "identity": (100, 100, 100),
 }
 every_kind = pytest.mark.parametrize("kind", KINDS)
-other_doubts = pytest.mark.filterwarnings("ignore::lrsccs.RecoveryWarning")
+
+
+def also(*starts):
+    """Other warnings that come with the one that a test expects."""
+    return pytest.mark.filterwarnings(*(f"ignore:{text}:lrsccs.RecoveryWarning" for text in starts))
+
+
+UNCONVERGED, POOR = "The fit had not converged", "The fit predicts held-out"
 
 
 def planted(kind, **more):
@@ -66,7 +73,7 @@ def test_a_rank_that_is_too_high_does_no_harm(kind):
 
 
 @every_kind
-@other_doubts
+@also(POOR)
 def test_a_frame_of_garbage_is_named_and_harms_no_other(kind):
     problem = planted(kind)
     Y = problem.Y.copy()
@@ -89,12 +96,14 @@ def test_one_whole_frame():
 @pytest.mark.parametrize("kind", ["dense", "fourier", "many"])
 def test_one_measured_frame_warns(kind):
     problem = planted(kind)
-    with pytest.warns(RecoveryWarning):
-        X = AltGDminLPS().fit_predict(problem.Y[:1], problem.operators[:1])
-    assert np.isfinite(X).all()
+    model = AltGDminLPS()
+    assert (
+        "held-out measurements poorly" if kind == "dense" else "never measured"
+    ) in fit_and_warnings(model, problem.Y[:1], problem.operators[:1])
+    assert np.isfinite(model.reconstruct()).all()
 
 
-@other_doubts
+@also(UNCONVERGED, POOR, "These frames were not")
 @pytest.mark.parametrize("model", [AltGDminLPS(), AltGDminLPS(4), AltGDminLR(4)], ids=repr)
 @pytest.mark.parametrize("m", [6, 8])
 def test_too_few_measurements_warn(model, m):
@@ -103,7 +112,7 @@ def test_too_few_measurements_warn(model, m):
         model.fit(problem.Y, problem.operators)
 
 
-@other_doubts
+@also(UNCONVERGED, "The paper's solver diverged")
 @pytest.mark.parametrize("model", [AltGDminLPS(4, solver="paper"), LSLinBaseline()], ids=repr)
 def test_the_reference_solvers_warn_too(model):
     problem = make_problem(100, 8, 100, random_state=0)
@@ -111,14 +120,13 @@ def test_the_reference_solvers_warn_too(model):
         model.fit(problem.Y, problem.operators)
 
 
-@other_doubts
 def test_the_wrong_operators_warn():
     problem = planted("dense")
     with pytest.warns(RecoveryWarning, match="not those that took them"):
         AltGDminLPS().fit(problem.Y, problem.operators[::-1])
 
 
-@other_doubts
+@also(".* are never measured")
 @pytest.mark.parametrize("estimator", [AltGDminLPS, LSLinBaseline])
 @pytest.mark.parametrize("kind", ["dense", "fourier", "many"])
 def test_one_matrix_for_all_frames_warns(kind, estimator):
@@ -162,7 +170,6 @@ def test_a_frame_with_nothing_observed():
     assert_allclose(np.delete(found - truth, 5, axis=0), 0, atol=1e-10)
 
 
-@other_doubts
 def test_too_few_iterations_warn():
     problem = planted("dense")
     with pytest.warns(RecoveryWarning, match="after 3 iterations. Raise max_iter"):
@@ -226,7 +233,6 @@ def test_held_out_measurements_are_put_back_in_an_exact_fit(model, seed):
     assert_allclose(model.fit_predict(operators.forward(X), operators), X, atol=1e-9)
 
 
-@other_doubts
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_frames_that_cannot_see_a_component_are_named(noise):
     X, mask = nearly_flat(5)

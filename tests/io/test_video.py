@@ -160,8 +160,9 @@ def test_damaged_videos_give_frames_or_a_message(tmp_path, suffix):
         content[at] = rng.integers(256, size=6)
         content[: at[0] if trial % 2 else None].tofile(path)
         try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 assert read_video(path).ndim == 3
+            assert all(path.name in str(warning.message) for warning in caught)
         except ValueError as error:
             assert path.name in str(error)
 

@@ -95,7 +95,9 @@ def test_low_rank_alone(solver):
 
 
 def test_the_bound_on_sparsity_holds():
-    problem = make_problem(100, 1500, 4000, sparsity=50, operator="fourier", snr_db=20, rank=1)
+    problem = make_problem(
+        100, 1500, 4000, sparsity=50, operator="fourier", snr_db=20, rank=1, random_state=0
+    )
     for sparsity in (30, 30 / 4000):
         model = AltGDminLPS(sparsity=sparsity).fit(problem.Y, problem.operators)
         assert np.diff(model.sparse_.indptr).max() == 30

@@ -30,7 +30,7 @@ def follow(rule, levels, held=None):
     for level, missed in zip(levels, held or levels, strict=True):
         empty = np.zeros((0, 0))
         sums = Sums(empty, empty, empty, log_level=np.log(level), live=1)
-        rule.note(replace(sums, log_held=np.log(missed), holding=1), rank=3)
+        rule.note(replace(sums, log_held=np.log(missed), holding=1))
         found.append((rule.search, rule.is_finished))
     return found
 

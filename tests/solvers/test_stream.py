@@ -1,10 +1,11 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lrsccs import AltGDminLPS, Measurements
+from lrsccs import AltGDminLPS, Measurements, RecoveryWarning
 from lrsccs.datasets import make_problem
 from lrsccs.operators import DenseOperator
 
@@ -15,8 +16,6 @@ SIZES = {
     "many": (1200, 3000),
     "mask": (70, 80),
 }
-# The first few frames of a stream cannot be recovered, and say so.
-pytestmark = pytest.mark.filterwarnings("ignore::lrsccs.RecoveryWarning")
 
 
 def scene(kind, q, seed, **more):
@@ -26,11 +25,14 @@ def scene(kind, q, seed, **more):
 
 
 def follow(model, data, truth, size):
-    """The error of the low-rank part in each batch."""
+    """The error of the low-rank part in each batch. Only the first 50 frames may warn."""
     errors = []
     for start in range(0, len(data), size):
         at = slice(start, start + size)
-        miss = model.partial_fit(data[at]).decompose()[0] - truth[at]
+        with warnings.catch_warnings(
+            action="ignore" if start < 50 else "error", category=RecoveryWarning
+        ):
+            miss = model.partial_fit(data[at]).decompose()[0] - truth[at]
         errors.append(np.sqrt(np.mean(miss**2) / np.mean(truth**2)))
     return np.array(errors)
 

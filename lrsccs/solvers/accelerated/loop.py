@@ -115,7 +115,7 @@ class Accelerated:
         sums = frames.visit(search, self.kind.evens_leverage and frames.holdout is not None)
         self._iterations += 1
         if search is not None:
-            self.stopping.note(sums, len(frames.basis))
+            self.stopping.note(sums)
         self.report.note(sums)
         self._after_step()
         self.monitor.record(self.report.residual, len(frames.basis), self.report.solution)

@@ -19,8 +19,6 @@ _MOST_UNKNOWNS = 0.7
 #: A component must be this many times the edge of the noise, plus the second times the scatter of
 #: that edge, which by Tracy and Widom's law is min(q, n)^(−2/3).
 _ABOVE_EDGE, _SCATTERS = 1.15, 3.0
-#: And this share of the strongest: components that are still missing cast shadows.
-_SHADOW = 0.1
 #: The mean goes first if it holds this share of the energy, beyond the second times what sampling
 #: alone would give it. Frames count for it up to the third times the level.
 _MEAN_SHARE, _MEAN_CHANCE, _MEAN_CAP = 0.3, 1.5, 100.0
@@ -183,8 +181,7 @@ class RankRule(ABC):
         return residual_spectrum(self.frames, sums.level, count, self._rng, steps)
 
     def _standing(self, spectrum: Spectrum) -> int:
-        bar = max(self._bar, _SHADOW * spectrum.strengths[0])
-        count = int(np.count_nonzero(spectrum.strengths > bar))
+        count = int(np.count_nonzero(spectrum.strengths > self._bar))
         return min(count, self._most - len(self.frames.basis))
 
     def _extended(self, spectrum: Spectrum, count: int) -> Array:

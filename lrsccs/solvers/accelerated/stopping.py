@@ -28,13 +28,13 @@ class StoppingRule(ABC):
         #: For the next visit.
         self.search = Search.ROUTINE
 
-    def note(self, sums: Sums, rank: int) -> None:
+    def note(self, sums: Sums) -> None:
         """Take in a visit."""
         ratio = self._ratio(sums)
         self._lowest = min(self._lowest, sums.level)
         self._setbacks = self._setbacks + 1 if ratio > _SETBACK else 0
         self.ratio = 0.0 if 0 < self._setbacks <= _FORGIVEN else ratio
-        self.is_stalled = self.ratio > 1 - self._least_gain(rank)
+        self.is_stalled = self.ratio > 1 - self.least_gain
 
     @property
     def is_finished(self) -> bool:
@@ -46,8 +46,9 @@ class StoppingRule(ABC):
     def is_slow(self) -> bool:
         """Whether it is time to ask if the rank is right."""
 
+    @property
     @abstractmethod
-    def _least_gain(self, rank: int) -> float:
+    def least_gain(self) -> float:
         """The share of the level that a visit must remove, or the fit has stalled."""
 
     def _ratio(self, sums: Sums) -> float:

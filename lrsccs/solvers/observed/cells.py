@@ -20,6 +20,10 @@ _SEARCH = 7.0
 _SCALE_CELLS = 2048
 #: For a standard normal x, the mean of x² / (x² + this) is 1/2: the M-scale of Geman and McClure.
 M_SCALE = 0.374
+_SCALE_STEPS, _SCALE_TOL = 6, 0.05
+#: Floors for a cell that its fit follows wholly: on 1 − leverage, and on its square when the cell
+#: is compared with the resolution, and when it counts in the leave-one-out error.
+_LEAST_SPARE, _LEAST_SHOWN, _LEAST_LEFT = 1e-6, 0.01, 1e-3
 
 
 @kernel
@@ -76,7 +80,7 @@ def leave_out(
     and `in_row` how far the cell can move the others of its row.
     """
     real = scores.dtype.type
-    one, least = real(1), real(1e-6)
+    one, least = real(1), real(_LEAST_SPARE)
     for k in range(len(residuals)):
         e, role, v, g, t = residuals[k], roles[k], in_row[k], in_column[k], scores[k]
         for h in range(len(e)):
@@ -91,14 +95,14 @@ def leave_out(
 def robust_scale(scores: Array, roles: Array, ratios: Array) -> float:
     """The M-scale of ``scores * ratios``, or 1 if it is smaller."""
     real, scale = scores.dtype.type, 1.0
-    for _ in range(6):
+    for _ in range(_SCALE_STEPS):
         knee, above, below, slope = real(M_SCALE * scale), real(0), real(0), real(0)
         for h in range(len(scores)):
             seen, share = real(roles[h] != MISSING), knee / (knee + scores[h] * ratios[h])
             above += seen * (real(1) - share)
             below += seen * share
             slope += seen * share * (real(1) - share)
-        if above <= 1.05 * below and (scale == 1 or above >= 0.95 * below):
+        if above <= (1 + _SCALE_TOL) * below and (scale == 1 or above >= (1 - _SCALE_TOL) * below):
             break
         # Newton's step on the logarithm of the odds.
         power = min(above * below / ((above + below) * slope + 1e-30), 2.0)
@@ -143,7 +147,9 @@ def judge(
             bar = factor * max((total - t[h]) * per_rest if used else outside, quiet)
             found = t[h] * ratios[h] * per_bar * max(is_noisy, suspect[h]) > one
             found |= t[h] > bar * cutoff[h]
-            found &= square(e[h]) > resolution[h] * (max(f[h] * f[h], real(0.01)) if used else one)
+            found &= square(e[h]) > resolution[h] * (
+                max(f[h] * f[h], real(_LEAST_SHOWN)) if used else one
+            )
             new[h] = np.uint8(role[h] != MISSING) + np.uint8(found)
         for h in range(len(t)):
             fresh += np.int32(new[h] > role[h])
@@ -192,7 +198,7 @@ def gather(
         for h in range(len(y)):
             error = weight[h] * square(e[h])
             errors[h] += error
-            left_out[h] += error / max(f[h] * f[h], real(1e-3))
+            left_out[h] += error / max(f[h] * f[h], real(_LEAST_LEFT))
         for h in range(len(y)):
             used = real(role[h] == INLIER) * real(was[h] == INLIER) * age
             spare[h] += used * f[h]

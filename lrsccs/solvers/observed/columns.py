@@ -8,7 +8,7 @@ from ..._arrays import Array
 from ...parallel._runner import Runner
 from ..common.task import Task
 from .block import ObservedBlock
-from .model import FactorModel
+from .model import FIRST_CUTOFF, FactorModel
 
 #: The sample: this many cells of each column, within a budget, but never fewer rows than the last.
 _SAMPLE, _SAMPLE_CELLS, _SAMPLE_ROWS = 2000, 2**20, 48
@@ -20,8 +20,13 @@ _PER_MAD = 1.4826
 _MOST_SKEW = 30.0
 #: With this share of a column at its median, medians say nothing about its noise.
 _TIED = 0.25
-#: The first cutoff: about 3.7 standard deviations.
-_CUTOFF = 14.0
+#: The least variance with which a column starts.
+_FIRST_NOISE = 1e-4
+#: A count that is off by less is no outlier.
+_COUNTS = 1.5
+#: Nor is a cell within this many rounding errors. The noise is at least as many in double
+#: precision, where the arithmetic's errors count too, and the second number in single.
+_ROUNDINGS, _SINGLE = 30, 2
 
 
 @dataclass(frozen=True)
@@ -76,17 +81,19 @@ def survey(runner: Runner, task: Task) -> tuple[Columns, FactorModel]:
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
     varied = varied if varied.any() else counts > 0 if counts.any() else ~varied
 
-    rounding = _rounding(layout.eps) * (1 + np.abs(centre) / scale)
+    rounding = (
+        layout.eps * (_ROUNDINGS if layout.is_double else _SINGLE) * (1 + np.abs(centre) / scale)
+    )
     skew = np.maximum(1 - 2 * (mad / np.where(spread > 0, spread, 1)) ** 2, 0) * (spread > 0)
-    noise = np.maximum((spread / scale) ** 2, np.maximum(1e-4, rounding**2))
+    noise = np.maximum((spread / scale) ** 2, np.maximum(_FIRST_NOISE, rounding**2))
     model = FactorModel(
         centre=centre,
         scale=scale,
         loadings=np.zeros((1, layout.n), centre.dtype),
         noise=noise,
         robust_noise=noise,
-        cutoff=np.full(layout.n, _CUTOFF),
-        resolution=np.maximum(1.5 * are_counts / scale, 30 * rounding),
+        cutoff=np.full(layout.n, FIRST_CUTOFF),
+        resolution=np.maximum(_COUNTS * are_counts / scale, _ROUNDINGS * rounding),
         suspect=np.zeros(layout.n, bool),
     )
     return Columns(counts, varied, tied, skew, rounding**2, layout.q), model
@@ -97,11 +104,6 @@ def spread_rows(q: int, count: int) -> Array:
     if count >= q:
         return np.arange(q)
     return np.unique((np.arange(count) * 0.6180339887498949 % 1 * q).astype(int))
-
-
-def _rounding(eps: float) -> float:
-    """In double precision the arithmetic's errors count too, and not only the data's."""
-    return eps * (30 if eps < 1e-10 else 2)
 
 
 def _median(sample: Array, counts: Array) -> Array:

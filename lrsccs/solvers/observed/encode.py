@@ -15,6 +15,9 @@ from ..common.task import Layout, Task
 from .block import ObservedBlock
 from .model import FactorModel, chance_cutoff
 
+#: In rounding errors, for a model that is made from a basis.
+_LEAST_NOISE, _RESOLUTION = 8, 100
+
 
 @dataclass(frozen=True)
 class Encoder:
@@ -35,7 +38,7 @@ class Encoder:
         peak = np.abs(B).max(initial=0) or 1.0
         sizes = np.sqrt(squared_norms(B / peak) / n)
         unit = np.sqrt(np.mean(sizes**2)) or 1.0
-        noise = np.full(n, max(np.median(fits.residuals * sizes) / unit, 8 * eps) ** 2)
+        noise = np.full(n, max(np.median(fits.residuals * sizes) / unit, _LEAST_NOISE * eps) ** 2)
         noise *= 1 if solution.entry_noise is None else solution.entry_noise.astype(float) ** 2
         model = FactorModel(
             centre=np.zeros(n, B.dtype),
@@ -44,7 +47,7 @@ class Encoder:
             noise=noise,
             robust_noise=noise,
             cutoff=np.full(n, chance_cutoff(n)),
-            resolution=np.full(n, 100 * eps),
+            resolution=np.full(n, _RESOLUTION * eps),
             suspect=np.zeros(n, bool),
         )
         return cls(model, np.sqrt(n) * peak * unit * np.eye(1 + r, r, -1))

@@ -14,6 +14,10 @@ _FAR = 9.0
 _MOST_ROUNDS = 30
 #: A long row has settled when fewer than this share of its cells change their role.
 _SETTLED = 0.002
+#: Below this noise the normal equations lose digits, which a step of refinement regains.
+_REFINE = 1e-4
+#: Keeps the cutoff of a very short row within reach.
+_MOST_EXPONENT = 5.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Posterior:
 
 def student(cutoff: Array | float, freedom: Array) -> Array:
     """The factor on a cutoff that allows for a variance estimated from `freedom` cells."""
-    return np.expm1(np.minimum(cutoff / (freedom + 1), 5)) * freedom / cutoff
+    return np.expm1(np.minimum(cutoff / (freedom + 1), _MOST_EXPONENT)) * freedom / cutoff
 
 
 class Inference:
@@ -137,7 +141,7 @@ class Inference:
         covariance = self._pairs @ weights.T
         packed.invert(covariance, r, ridge)
         z = packed.multiply(covariance, self._scaled @ rest.conj().T)
-        if self.model.noise.min() < 1e-4:  # the normal equations lose digits, which this regains
+        if self.model.noise.min() < _REFINE:
             rest -= expand(z.conj().T, self.loadings[1:]) * weights
             z += packed.multiply(covariance, self._scaled @ rest.conj().T - ridge * z)
         factors[:, 1:] = z.conj().T

@@ -8,6 +8,15 @@ from scipy.linalg import qr
 from ..._arrays import Array
 from ..._linalg import with_fixed_phases
 
+#: The cutoff before any is learned: about 3.7 standard deviations.
+FIRST_CUTOFF = 14.0
+#: Standard deviations beyond the usual largest of n normal variables.
+_BEYOND = 0.5
+#: A χ² variable seldom exceeds twice its degrees of freedom by this much.
+_CHANCE = 10.0
+#: Components are rotated to principal axes only if the columns' units differ by less.
+_UNITS = 1e8
+
 
 @dataclass(frozen=True)
 class FactorModel:
@@ -68,7 +77,7 @@ class FactorModel:
     def rank(self, q: int) -> int:
         """The mean is a component only if it leaves the factors' span by more than chance would."""
         weakest, n = self.axes()[0][-1], len(self.noise)
-        chance = (2 * (n - self.factors) + 10) / q
+        chance = (2 * (n - self.factors) + _CHANCE) / q
         return self.factors + int(self.factors < n and weakest**2 > chance)
 
     def truncated(self, rank: int) -> "FactorModel":
@@ -88,7 +97,7 @@ class FactorModel:
         Q, R, pivots = qr(rows.T[order], mode="economic", pivoting=True, check_finite=False)
         U = Q[np.argsort(order)].T
         change = kept @ R.T[np.argsort(pivots)][: kept.shape[1]]
-        if rank and self.scale.max() < 1e8 * self.scale.min():  # or a rotation would lose them
+        if rank and self.scale.max() < _UNITS * self.scale.min():  # or a rotation would lose them
             rotation = np.linalg.svd(change)[2]
             U, change = rotation @ U, change @ rotation.conj().T
         return with_fixed_phases(U, change)
@@ -102,4 +111,4 @@ def left_singular(rows: Array) -> tuple[Array, Array]:
 
 def chance_cutoff(n: int) -> float:
     """A squared standard score that the largest of n normal variables seldom reaches."""
-    return max(float(np.sqrt(2 * np.log(n)) + 0.5) ** 2, 14.0)
+    return max(float(np.sqrt(2 * np.log(n)) + _BEYOND) ** 2, FIRST_CUTOFF)

@@ -10,6 +10,8 @@ from .model import FactorModel
 _SLOW = 0.7
 #: The fit has converged when an iteration changes both by less than this.
 _STILL = 0.01
+#: They may then be this far above their lowest.
+_WOBBLE = 0.05
 #: The same for pictures, where the factors would go on to creep into the moving objects.
 _STILL_PICTURE = 0.04
 #: Iterations that new factors get before they are judged.
@@ -75,5 +77,5 @@ class Progress:
         self._waited += 1
         if self._ratios.min() <= 1 - (_STILL_PICTURE if self._is_picture else _STILL):
             return False
-        is_settled = self._ratios.max() < 1 + 5 * _STILL and (self._calm > 1 or self._is_picture)
+        is_settled = self._ratios.max() < 1 + _WOBBLE and (self._calm > 1 or self._is_picture)
         return is_settled or self._waited > _PATIENCE

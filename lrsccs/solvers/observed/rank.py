@@ -30,6 +30,16 @@ _BUDGET = 2**21
 _STRIDE = 6
 #: A factor goes if its strength is below this share of √(n / q), where noise would hide it.
 _PRUNE = 0.5
+#: Or if it is below this share of the strongest, where rounding would.
+_RANGE = 1e-24
+#: Noise that falls to this share is a gain too: an exact fit's error is ruled by its outliers.
+_COLLAPSE = 0.01
+#: For a rank that was asked for, a direction needs only this share of the strength of noise.
+_TRACE = 0.01
+#: A direction with this share of the residual is tried whatever it costs.
+_STRONG = 0.05
+#: A new factor starts with at least this share of the noise variance.
+_FAINTEST = 0.1
 _POWER_STEPS = 3
 
 
@@ -50,7 +60,7 @@ class RankSearch:
     def prune(self, state: State, strengths: Array) -> State:
         """Without the factors that are lost in the noise."""
         layout = self.task.layout
-        least = max(_PRUNE * np.sqrt(layout.n / layout.q), 1e-24 * strengths.max(initial=0))
+        least = max(_PRUNE * np.sqrt(layout.n / layout.q), _RANGE * strengths.max(initial=0))
         if self.task.is_saturated or (self.is_fixed and self.is_closed):
             return state
         # A factor predicts a cell only as far as the other cells of the row show it.
@@ -68,7 +78,7 @@ class RankSearch:
         has_gained = True
         if self._before is not None and not self.is_fixed:
             before, error, level = self._before
-            has_gained = progress.error < (1 - _GAIN) * error or progress.level < 0.01 * level
+            has_gained = progress.error < (1 - _GAIN) * error or progress.level < _COLLAPSE * level
             if not has_gained and progress.error > (1 - _LEAST_GAIN) * error:
                 self.is_closed = True
                 return self._by_energy(before) or before
@@ -102,7 +112,7 @@ class RankSearch:
         gaps = np.flatnonzero(stands_out[:-1] & (strengths[:-1] > _GAP * strengths[1:]))
         is_clear = np.arange(len(strengths)) <= gaps.max(initial=-1)
         if self.is_fixed:
-            chosen = stands_out if stands_out.any() else strengths > 1e-2 * edge
+            chosen = stands_out if stands_out.any() else strengths > _TRACE * edge
             self.is_closed = not stands_out.any() and most == room
         elif layout.is_picture and self.seen == 1 and self.task.bound != 0:
             courses = np.concatenate(self.runner.each(ObservedBlock.courses, model, vectors))
@@ -111,8 +121,10 @@ class RankSearch:
         else:
             is_affordable = layout.n * (r + 1 + np.arange(len(strengths))) ** 2 <= _BUDGET
             is_strong = strengths > _GAP * edge / self.seen * (energy / (layout.q * layout.n))
-            chosen = stands_out & (is_clear | is_affordable | is_strong & (strengths > energy / 20))
-        sizes = np.sqrt(np.maximum(strengths / (layout.q * self.seen) - 1, 0.1) / self.seen)
+            chosen = stands_out & (
+                is_clear | is_affordable | is_strong & (strengths > _STRONG * energy)
+            )
+        sizes = np.sqrt(np.maximum(strengths / (layout.q * self.seen) - 1, _FAINTEST) / self.seen)
         return (sizes[:, None] * vectors * np.sqrt(model.noise))[chosen][:most]
 
     def _spectrum(self, model: FactorModel, count: int) -> tuple[Array, Array, float]:

@@ -13,6 +13,9 @@ from . import packed
 from .block import ObservedBlock, Sums
 from .encode import Encoder, ObservedSolution
 
+#: In rows: keeps the loadings of a column that is no longer observed where they are.
+_PRIOR = 1e-3
+
 
 class ObservedTracker:
     """Online EM for the loadings (Cappé and Moulines, 2009). The noise waits for the next fit."""
@@ -50,7 +53,7 @@ class ObservedTracker:
         loadings = self._model.loadings
         self._grams = kept * self._grams + sums.grams
         inverses = self._grams.copy()
-        packed.invert(inverses, len(loadings), 1e-3)
+        packed.invert(inverses, len(loadings), _PRIOR)
         left = sums.cross - packed.multiply(sums.grams.astype(loadings.dtype), loadings)
         moved = replace(self._model, loadings=loadings + packed.multiply(inverses, left))
         self._model = moved.truncated(self._rank)

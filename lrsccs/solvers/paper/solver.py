@@ -18,6 +18,8 @@ from ..common.monitor import Monitor
 from ..common.solution import FrameFits, Solution, relative
 from .entries import Entries
 
+ENERGY_THRESHOLD = 0.65  # for the rank, unless that is given
+MEASUREMENTS_PER_ENTRY = 16  # for the bound on the sparse entries, unless that is given
 TAU_0_MAX = 10  # IHT steps at the start
 TAU_MAX = 3  # IHT steps in each iteration
 STEP = 0.14  # η times the norm of the first gradient

@@ -14,11 +14,11 @@ from .block import MOST_ENTRIES, GreedyBlock
 #: Frames with more measurements are taken to have many sparse entries, unless a bound of at most
 #: the second number says otherwise; then they may have the third.
 _MEASUREMENTS, _SMALL_BOUND, _BOUNDED_MEASUREMENTS = 1024, 16, 8192
-#: A gain is nothing below both this share of the noise that the fit absorbs, and the second number.
-_OF_ABSORBED, _LEAST_GAIN = 0.02, 0.003
-#: Shares of the level that a visit leaves: from the first on progress is slow, from the second on
-#: the search is thorough, and below the third an exhaustive search is worth another try.
-_SLOW, _THOROUGH, _REAL_GAIN = 0.5, 0.7, 0.9
+#: The share of the level that a visit must remove: a small part of the noise that a fit absorbs.
+_LEAST_GAIN = 0.003
+#: Shares of the level that a visit leaves: from the first on progress is slow, and from the second
+#: on the search is thorough.
+_SLOW, _THOROUGH = 0.5, 0.7
 
 
 class GreedyStopping(StoppingRule):
@@ -28,13 +28,11 @@ class GreedyStopping(StoppingRule):
         super().restart()
         self._last_ratio, self._has_searched = 0.0, keeps_search
 
-    def note(self, sums: Sums, rank: int) -> None:
+    def note(self, sums: Sums) -> None:
         self._last_ratio = self.ratio
-        super().note(sums, rank)
+        super().note(sums)
         if self.search is Search.EXHAUSTIVE:
             self._has_searched = self.is_stalled
-        elif 0 < self.ratio < _REAL_GAIN:
-            self._has_searched = False
         self.search = Search.THOROUGH if self.ratio > _THOROUGH else Search.ROUTINE
         if self.is_stalled and not self._has_searched:
             self.search = Search.EXHAUSTIVE
@@ -48,10 +46,9 @@ class GreedyStopping(StoppingRule):
         """Quasi-Newton steps are uneven, so one slow step after a fast one says little."""
         return self.is_stalled or (self.ratio >= _SLOW and self._last_ratio >= _SLOW / 2)
 
-    def _least_gain(self, rank: int) -> float:
-        layout = self.task.layout
-        absorbed = max(rank, 1) * (layout.n + layout.q) / max(layout.measurements, 1)
-        return min(_OF_ABSORBED * absorbed, _LEAST_GAIN)
+    @property
+    def least_gain(self) -> float:
+        return _LEAST_GAIN
 
 
 class GreedyRank(RankRule):

@@ -19,9 +19,8 @@ _ROUNDING = 4.0
 _MOST_HIDDEN = 0.5
 #: Without a bound, each entry has at least this many measurements.
 _MEASUREMENTS_PER_ENTRY = 3
-#: The first and the longest step, in units of one over a frame's gain. A step is taken back if
-#: the best one was below the third share of it.
-_FIRST_STEP, _LONGEST_STEP, _OVERSHOOT = 0.8, 1.2, 0.5
+#: The first and the longest step, in units of one over a frame's gain.
+_FIRST_STEP, _LONGEST_STEP = 0.8, 1.2
 #: Momentum helps the slow, smooth modes of large objects. It would slow a fast fall, so it fades
 #: with this power of the share of the level that stays.
 _MOMENTUM, _FADING = 0.55, 4
@@ -120,12 +119,9 @@ class ThresholdingBlock(Block):
         moved = squared_norms(new - old)
 
         updated = Y - A.forward(new)
-        # The curvature along this step sets the next one, and cuts this one if it overshot.
+        # The curvature along this step sets the next one.
         bend = squared_norms(updated - cleaned) * scale
         ideal = np.divide(moved, bend, steps.copy(), where=(bend > 0) & (moved > 0))
-        for k in np.flatnonzero(ideal < _OVERSHOOT * steps).tolist():
-            new[k] = (old[k] + float(ideal[k] / steps[k]) * (new[k] - old[k])) * (new[k] != 0)
-            updated[k] = Y[k] - A[k : k + 1].forward(new[k, None])[0]
         steps[:] = np.minimum(ideal, _LONGEST_STEP)
         places, values, sizes = self._entries[i] = kernels.compress(new)
         self._changes[i] = values - kernels.pick(old, places, sizes)

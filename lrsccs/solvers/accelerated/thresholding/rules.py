@@ -7,7 +7,7 @@ from ....parallel._runner import Runner
 from ...common.task import Task
 from ..kind import Kind
 from ..messages import Sums
-from ..rank import NOT_WORSE, RankRule
+from ..rank import RankRule
 from ..spectrum import Spectrum
 from ..steps import ConjugateGradient
 from ..stopping import StoppingRule
@@ -18,8 +18,8 @@ _LEAST_GAIN, _LEAST_LIVE_GAIN = 0.04, 0.07
 #: Shares of the level that a visit leaves: from the first on held-out measurements have a say,
 #: and from the second on progress is slow.
 _DOUBTFUL, _SLOW = 0.8, 0.85
-#: Strengths above a fall by the first factor are real. In a recording, the second is worth a try.
-_CLEAR_GAP, _GAP = 2.5, 2.0
+#: In a recording, strengths above a fall by this factor are worth a try.
+_GAP = 2.0
 #: What more rank must take off the held-out error: in general, and in a recording, where it
 #: costs time. Below the rank that comes third, a recording's components need promise less.
 _SOME_GAIN, _RECORDING_GAIN, _LOW_RANK = 0.02, 0.35, 3
@@ -38,7 +38,8 @@ class ThresholdingStopping(StoppingRule):
     def is_slow(self) -> bool:
         return self.ratio >= _SLOW
 
-    def _least_gain(self, rank: int) -> float:
+    @property
+    def least_gain(self) -> float:
         return _LEAST_LIVE_GAIN if self.task.is_live else _LEAST_GAIN
 
     def _ratio(self, sums: Sums) -> float:
@@ -55,8 +56,6 @@ class ThresholdingRank(RankRule):
     defers_target = True
 
     def worth_trying(self, spectrum: Spectrum, standing: int, basis: Array) -> tuple[int, float]:
-        if standing in spectrum.gaps(_CLEAR_GAP):
-            return standing, NOT_WORSE
         if not self._is_picture(basis):
             return standing, _SOME_GAIN
         # A recording has no last rank: more always fits better, and in the end takes up the
