@@ -18,14 +18,14 @@ _COMMON = 0.4
 #: The regression must leave no more than this share of an entry's typical square.
 _LEFT = 0.7
 #: A change costs the steps their memory. Until the fit is exact it must free this share of the
-#: sparse entries.
-_WORTHWHILE = 0.1
+#: sparse entries, and the level must have fallen to the second share since the last.
+_WORTHWHILE, _FALL = 0.1, 0.5
 _RIDGE = 1e-12
 
 
 class CommonOutliers:
     def __init__(self, frames: Coordinator) -> None:
-        self._frames = frames
+        self._frames, self._last_level = frames, np.inf
 
     def absorb(self, sums: Sums, iteration: int, is_last_chance: bool) -> Array | None:
         """Now and then, a basis that has taken over what most s_k share."""
@@ -34,7 +34,7 @@ class CommonOutliers:
         if not (is_due and len(frames.basis) and sums.entries):
             return None
         least = 0 if frames.is_exact(sums) else _WORTHWHILE * sums.entries / layout.q
-        if len(entries := self._candidates()) <= least:
+        if sums.level > _FALL * self._last_level or len(entries := self._candidates()) <= least:
             return None
         floor = sums.level * layout.n / float(frames.diagonal.sum())
         shift = self._common_part(entries, floor).astype(layout.dtype)
@@ -45,6 +45,7 @@ class CommonOutliers:
         rows = np.zeros((len(shift), layout.n), layout.dtype)
         rows[:, entries] = shift
         frames.basis = frames.basis + layout.transform.forward(rows)
+        self._last_level = sums.level
         return frames.basis
 
     def _candidates(self) -> Array:

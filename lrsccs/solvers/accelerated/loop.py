@@ -99,7 +99,8 @@ class Accelerated:
         while True:
             sums = self._visit(stopping.search)
             is_done = frames.is_exact(sums) or stopping.is_finished
-            rows = self.common.absorb(sums, self._iterations, is_done)
+            is_last = frames.is_exact(sums) or (is_done and frames.holdout is None)
+            rows = self.common.absorb(sums, self._iterations, is_last)
             if rows is None:
                 rows = self.ranks.revise(sums, stopping.is_slow, stopping.is_stalled or is_done)
             if rows is not None:
