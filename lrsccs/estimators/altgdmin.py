@@ -1,6 +1,7 @@
 """What AltGDminLPS and AltGDminLR share: from parameters to a solver."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -72,8 +73,8 @@ class AltGDmin(FactoredEstimator):
             One row of measurements for each frame.
         operators : MeasurementOperator, array-like of shape (q, m, n), list, or None
             The A_k, in any form that `Measurements` takes. None says that `Y` holds the frames
-            themselves, with NaN where they were not observed. It is ignored if it is a vector
-            of labels or if `Y` brings its own.
+            themselves, with NaN where they were not observed. It is ignored if it holds
+            targets, of shape (q,) or (q, t), or if `Y` brings its own.
         callback : callable, optional
             Called after each iteration with this estimator, fitted as far as it has come.
         checkpoint : str or path-like, optional
@@ -91,12 +92,34 @@ class AltGDmin(FactoredEstimator):
         data = self._read(Y, operators, reset=True)
         return self._fit(data, partial(self._solve, path=checkpoint), callback)
 
+    def fit_transform(self, Y: Any, operators: Any = None, **params: Any) -> Array:
+        """Fit, and return the coefficients of the fitted frames.
+
+        Parameters
+        ----------
+        Y : array-like of shape (q, m), or Measurements
+            The measurements.
+        operators : MeasurementOperator, optional
+            Their operators, as in `fit`.
+        **params
+            Passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (q, rank_)
+            A copy of `coefficients_`. The paper's solver leaves those a few steps short of their
+            best values, so with it this is what `transform` gives.
+        """
+        self.fit(Y, operators, **params)
+        return self.transform(Y, operators) if self.solver == "paper" else self.coefficients_.copy()
+
     @all_or_nothing
     def partial_fit(self, Y: Any, operators: Any = None) -> Self:
         """Recover the next frames of a stream, and follow the subspace as it changes.
 
         Memory does not grow with the length of the stream. Afterwards `reconstruct`, `decompose`
         and the attributes of frames describe this batch alone. It uses the accelerated solver.
+        After an error or Ctrl-C, the estimator and its stream are as they were before the call.
 
         Parameters
         ----------
@@ -110,6 +133,7 @@ class AltGDmin(FactoredEstimator):
         self
             The updated estimator.
         """
+        before = dict(self.__dict__)
         is_fitted = self.__sklearn_is_fitted__()
         data = self._read(Y, operators, reset=not is_fitted)
         if is_fitted:
@@ -122,12 +146,17 @@ class AltGDmin(FactoredEstimator):
         task = replace(self._task(replace(layout, q=max(layout.q, layout.n))), layout=layout)
         if "_stream" not in vars(self):
             self._stream = Stream(self._as_solution() if is_fitted else None)
+        self._stream = copy(self._stream)  # the original is put back if this batch fails
         stream, method = self._stream, _method(task)
-        return self._fit(
-            data,
-            lambda _, monitor: stream.update(data, task, method, forgetting, self.n_jobs, monitor),
-            None,
-        )
+
+        def solve(data: Measurements, monitor: Monitor) -> Solution:
+            return stream.update(data, task, method, forgetting, self.n_jobs, monitor)
+
+        try:
+            return self._fit(data, solve, None)
+        except KeyboardInterrupt:  # half an update describes neither this batch nor the last
+            self.__dict__ = before
+            raise
 
     def _store(self, solution: Solution, monitor: Monitor) -> None:
         super()._store(solution, monitor)

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, Self, TypeVar, cast
+from inspect import isfunction, signature
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array, as_floats
@@ -21,9 +23,14 @@ from ..solvers.common.monitor import Interrupted, Monitor
 from ..solvers.common.solution import FrameFits, Solution
 from .persistence import save_model
 from .validation import as_measurements
-from .verdict import misfits, warn_about, warn_about_new_frames
+from .verdict import RecoveryWarning, misfits, warn_about, warn_about_new_frames
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _without_y(args: tuple, kwargs: dict[str, Any]) -> tuple:
+    """A pipeline that routes `operators` by name still passes its y in their place."""
+    return args[:1] if len(args) == 2 and "operators" in kwargs else args
 
 
 def all_or_nothing(fit: _Method) -> _Method:
@@ -33,8 +40,8 @@ def all_or_nothing(fit: _Method) -> _Method:
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
         before = dict(self.__dict__)
         try:
-            return fit(self, *args, **kwargs)
-        except Warning:  # made an error by the user's filter; the fit itself is complete
+            return fit(self, *_without_y(args, kwargs), **kwargs)
+        except RecoveryWarning:  # made an error by the user's filter; the fit itself is complete
             raise
         except Exception:
             self.__dict__ = before
@@ -43,11 +50,45 @@ def all_or_nothing(fit: _Method) -> _Method:
     return cast(_Method, guarded)
 
 
-class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+def _with_our_names(method: _Method) -> _Method:
+    """Reconcile ``(Y, operators)`` with the ``(X, y)`` that scikit-learn assumes."""
+
+    @wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if not args and "Y" in kwargs:  # the wrapper for set_output knows it only as X
+            args = (kwargs.pop("Y"),)
+        return method(self, *_without_y(args, kwargs), **kwargs)
+
+    return cast(_Method, call)
+
+
+class _OurNames:
+    """Wraps methods after scikit-learn has, which a decorator cannot. It must be the first base."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in ("transform", "fit_transform", "fit_predict", "score"):
+            method: Any = vars(cls).get(name)
+            if isfunction(method) and list(signature(method).parameters)[1:3] == ["Y", "operators"]:
+                setattr(cls, name, _with_our_names(method))
+
+
+class FactoredEstimator(
+    _OurNames, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+):
     """Frames as x_k = b_k U + s_k. A subclass defines `_solve`, `_encode` and `_held_out`."""
 
     n_jobs: int | None
     verbose: int
+    #: The columns of the fitted Y.
+    _n_columns: int | None = None
+
+    # Y means nothing without its operators, so they are routed unless the user says otherwise.
+    __metadata_request__fit: ClassVar = {"operators": True}
+    __metadata_request__transform: ClassVar = {"operators": True}
+    __metadata_request__predict: ClassVar = {"operators": True}
+    __metadata_request__score: ClassVar = {"operators": True}
+    __metadata_request__inverse_transform: ClassVar = {"coefficients": UNUSED}
 
     def _solve(self, data: Measurements, monitor: Monitor) -> Solution:
         """Check the parameters and fit."""
@@ -73,8 +114,8 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             One row of measurements for each frame.
         operators : MeasurementOperator, array-like of shape (q, m, n), list, or None
             The A_k, in any form that `Measurements` takes. None says that `Y` holds the frames
-            themselves, with NaN where they were not observed. It is ignored if it is a vector
-            of labels or if `Y` is a `Measurements`.
+            themselves, with NaN where they were not observed. It is ignored if it holds
+            targets, of shape (q,) or (q, t), or if `Y` is a `Measurements`.
         callback : callable, optional
             Called after each iteration with this estimator, fitted as far as it has come.
 
@@ -234,6 +275,24 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         error, energy = self._held_out(self._read(Y, operators))
         return 1 - error / energy if energy else float(error == 0)
 
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Names for the coefficients.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of a frame's entries or of its measurements. They are only checked.
+
+        Returns
+        -------
+        ndarray of shape (rank_,)
+            The name of the class in lower case, with a number.
+        """
+        is_of_columns = input_features is not None and len(input_features) == self._n_columns
+        if is_of_columns and not hasattr(self, "feature_names_in_"):
+            input_features = None
+        return super().get_feature_names_out(input_features)
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the fitted model, without pickle, for `load_model` to read.
 
@@ -283,13 +342,13 @@ class FactoredEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _read(self, Y: Any, operators: Any, reset: bool = False) -> Measurements:
         if not reset:
             check_is_fitted(self)
-        data = as_measurements(Y, operators)
+        data = as_measurements(Y, operators, None if reset else self.n_features_in_)
         n = data.operators.shape[2]
         # Column names mean something only when the columns are the frames' own entries.
         named = hasattr(Y, "columns") and System(data).is_pointwise and Y.shape[1] == n
         validate_data(self, Y if named else np.empty((0, n)), reset=reset, skip_check_array=True)
         if reset:
-            self.frame_shape_ = data.operators.frame_shape
+            self.frame_shape_, self._n_columns = data.operators.frame_shape, data.shape[1]
         return data
 
     def _new_frames(self, Y: Any, operators: Any) -> FrameFits:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -19,7 +19,9 @@ from ..operators._system import System
 from .validation import check_choice
 
 
-class Sketcher(TransformerMixin, BaseEstimator):
+class Sketcher(  # type: ignore[call-arg]
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
+):
     """Take a few random linear measurements of each frame.
 
     A frame's A_k is drawn from the seed and a hash of the frame. So frames seen later get fresh
@@ -107,6 +109,29 @@ class Sketcher(TransformerMixin, BaseEstimator):
             )
         operators = self._operators(_frame_ids(rows), real=not np.iscomplexobj(rows))
         return Measurements(operators.forward(rows), operators)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Accept a pipeline's choice of output, which applies to the later steps.
+
+        Parameters
+        ----------
+        transform : str, optional
+            Ignored: a data frame cannot hold the operators, so the output is `Measurements`.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        return self
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # scikit-learn's choice not to wrap the output is not inherited.
+        super().__init_subclass__(**{"auto_wrap_output_keys": None} | kwargs)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_measurements_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

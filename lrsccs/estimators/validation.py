@@ -1,9 +1,11 @@
 """Checks of the parameters and data that estimators share."""
 
+import warnings
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import check_count, complex_type, real_type
 from ..operators import MeasurementOperator
@@ -13,10 +15,13 @@ from ..operators._selection import as_selection
 from ..operators._system import System
 
 
-def as_measurements(Y: Any, operators: Any) -> Measurements:
-    """Bundle the two arguments of an estimator's method. Labels in second place are ignored."""
+def as_measurements(Y: Any, operators: Any, n: int | None = None) -> Measurements:
+    """Bundle the two arguments of an estimator's method. Targets in second place are ignored.
+
+    `n` is the size of a frame, if the estimator knows it.
+    """
     if not isinstance(Y, Measurements):
-        Y = Measurements(Y, None if _are_labels(operators) else operators)
+        Y = Measurements(Y, None if _are_targets(operators, Y, n) else operators)
     selection = as_selection(Y.Y, Y.operators)
     return Y if selection is None else Measurements(*selection)
 
@@ -35,14 +40,57 @@ def in_type_of(data: Measurements, dtype: np.dtype) -> Measurements:
     return data if data.Y.dtype == wanted else Measurements(data.Y.astype(wanted), data.operators)
 
 
-def _are_labels(second: Any) -> bool:
-    if second is None or isinstance(second, MeasurementOperator) or is_linear_map(second):
+def _are_targets(second: Any, Y: Any, n: int | None) -> bool:
+    """Whether `second` is the y that a pipeline hands to every step."""
+    if second is None or isinstance(second, MeasurementOperator) or hasattr(second, "matvec"):
         return False
-    if not isinstance(second, list | tuple):
+    if isinstance(second, list | tuple):
+        if any(map(is_linear_map, second[:1])):
+            return False
+        shape = _shape(second)
+    elif sparse.issparse(second):
+        shape = second.shape
+    else:
         second = np.asarray(second)
-        if second.ndim != 1:
-            return second.ndim == 2 and second.shape[1] == 1
-    return not any(is_linear_map(item) or np.ndim(item) for item in second[:1])
+        shape = second.shape
+        if len(shape) == 1:  # it may hold one operator for each frame
+            return not any(is_linear_map(item) or np.ndim(item) for item in second[:1])
+        if shape[1:] == (1,):
+            return True
+    return len(shape) == 1 or (len(shape) == 2 and _is_table_of_targets(second, shape, Y, n))
+
+
+def _is_table_of_targets(second: Any, shape: tuple[int, ...], Y: Any, n: int | None) -> bool:
+    """Targets have a row for each frame, and a shared matrix has one for each measurement."""
+    (rows, columns), frames = shape, _shape(Y)
+    if frames[:1] != (rows,):
+        return False
+    if frames == (rows, rows):  # both readings fit, and the matrix comes first
+        if n is None and columns < rows:
+            warnings.warn(
+                f"Y is square, so the second argument, of shape {shape}, is taken for one matrix "
+                "that measured all frames. If it is, pass Measurements(Y, matrix). If it holds "
+                "targets, pass Measurements(Y); in a pipeline, FunctionTransformer(Measurements) "
+                "does that.",
+                stacklevel=2,
+            )
+        return n == rows != columns
+    is_mask = shape == frames and getattr(second, "dtype", None) == np.dtype(bool)
+    if n is None and (is_mask or (columns > rows and shape != frames)):
+        fix = "a mask, set the unobserved entries of Y to NaN" if is_mask else "a matrix, pass Y.T"
+        warnings.warn(
+            f"The second argument, of shape {shape}, has a row for each frame, so it is taken for "
+            f"targets and ignored. If it is {fix}.",
+            stacklevel=2,
+        )
+    return True
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    """Of a list, judged by its first item, for the others may differ in length."""
+    if isinstance(values, list | tuple):
+        return (len(values), *_shape(values[0])) if values else (0,)
+    return tuple(values.shape if hasattr(values, "shape") else np.asarray(values).shape)
 
 
 def check_optional_count(value: Any, name: str, minimum: int = 0) -> int | None:

@@ -4,16 +4,28 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
-from lrsccs import AltGDminLPS, AltGDminLR, LSLinBaseline, Measurements, Sketcher
+from lrsccs import (
+    AltGDminLPS,
+    AltGDminLR,
+    AltGDminMRI,
+    LSLinBaseline,
+    Measurements,
+    RecoveryWarning,
+    Sketcher,
+)
 from lrsccs.datasets import make_problem
 
 ESTIMATORS = [
@@ -78,9 +90,11 @@ def test_estimator_checks(estimator, check):
 
 
 @untrusted
-@pytest.mark.parametrize("kind", [LPS, LR, Baseline])
-def test_estimator_checks_with_the_argument_renamed(kind):
-    pairs = estimator_checks_generator(kind())
+@pytest.mark.parametrize(
+    "model", [LPS(), LPS(solver="paper"), LR(), LR(solver="paper"), Baseline()], ids=repr
+)
+def test_estimator_checks_with_the_argument_renamed(model):
+    pairs = estimator_checks_generator(model)
     checks = [pair for pair in pairs if any(name in repr(pair[1]) for name in NEED_Y)]
     assert len(checks) >= 4
     for estimator, check in checks:
@@ -139,6 +153,114 @@ def test_a_pipeline_classifies_through_outliers():
     X, labels = problem.X, problem.coefficients[:, 0] > 0
     pipeline = make_pipeline(Sketcher(50, random_state=0), AltGDminLPS(), LogisticRegression())
     assert pipeline.fit(X[:200], labels[:200]).score(X[200:], labels[200:]) > 0.95
+
+
+def regression(q, n=30):
+    """Frames of rank 2, and two targets that are linear in them."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(q, 2)) @ rng.normal(size=(2, n))
+    return X, X @ rng.normal(size=(n, 2))
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, pd.DataFrame])
+@pytest.mark.parametrize("shape", [(30,), (5, 6)])
+def test_a_pipeline_with_several_targets(form, shape):
+    X, y = regression(80)
+    X = X.reshape(80, *shape)
+    pipeline = make_pipeline(AltGDminLR(), LinearRegression()).fit(X[:60], form(y[:60]))
+    assert_allclose(pipeline.predict(X[60:]), y[60:], atol=1e-8)
+
+
+def test_other_tables_of_targets_are_ignored():
+    X, y = regression(60)
+    for targets in (sparse.csr_array(y > 0), y.astype(str), X):
+        assert_allclose(AltGDminLR().fit_predict(X, targets), X, atol=1e-8)
+    # A fitted model knows the size of a frame, which settles a square batch.
+    assert AltGDminLR().fit(X).score(X[:30], y[:30]) == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*the same operator:lrsccs.RecoveryWarning")
+@pytest.mark.filterwarnings("error:.*second argument")
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, sparse.csr_array])
+@pytest.mark.parametrize("q", [30, 60])
+def test_one_matrix_for_all_frames(form, q):
+    X, _ = regression(q)
+    A = np.linalg.qr(np.random.default_rng(1).normal(size=(30, 30)))[0]
+    assert_allclose(AltGDminLR(2).fit_predict(X @ A.T, form(A)), X, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*the same operator:lrsccs.RecoveryWarning")
+def test_a_second_argument_that_can_be_read_in_two_ways_warns():
+    X, y = regression(30)
+    with pytest.warns(UserWarning, match="Y is square"):
+        assert AltGDminLR(1).fit(X, y).n_features_in_ == 2
+    advised = make_pipeline(FunctionTransformer(Measurements), AltGDminLR(), LinearRegression())
+    assert_allclose(advised.fit(X, y).predict(X), y, atol=1e-8)
+    with pytest.warns(UserWarning, match=r"pass Y\.T"):
+        AltGDminLR().fit(X[:20], np.ones((20, 50)))
+    with pytest.warns(UserWarning, match="a mask"):
+        AltGDminLR().fit(X[:20], X[:20] > 0)
+
+
+def test_a_pipeline_gives_data_frames_and_names():
+    X, y = regression(80)
+    table = pd.DataFrame(X).add_prefix("pixel")
+    pipeline = make_pipeline(Sketcher(20, random_state=0), AltGDminLR(), LinearRegression())
+    with config_context(transform_output="pandas"):
+        configured = clone(pipeline).fit(table, y)
+    for fitted in (configured, pipeline.set_output(transform="pandas").fit(table, y)):
+        assert list(fitted[-1].feature_names_in_) == ["altgdminlr0", "altgdminlr1"]
+        assert list(fitted[:-1].get_feature_names_out()) == ["altgdminlr0", "altgdminlr1"]
+        assert list(fitted[0].get_feature_names_out()) == [f"sketcher{j}" for j in range(20)]
+    assert_allclose(pipeline.predict(table), y, atol=1e-8)
+    with pytest.raises(ValueError, match="input_features"):
+        pipeline[1].get_feature_names_out(["one"])
+
+
+@untrusted
+@pytest.mark.parametrize("model", [*ESTIMATORS, AltGDminMRI(2, max_iter=5)], ids=repr)
+def test_the_first_argument_by_name(model):
+    p = make_problem(60, 30, 36, rank=2, sparsity=0, random_state=0)
+    model = clone(model).set_output(transform="pandas")
+    Y = pd.DataFrame(p.Y, index=range(100, 160))
+    for method in (model.fit_transform, model.transform):
+        expected = method(Y, p.operators)
+        assert expected.index.equals(Y.index)
+        assert method(Y=Y, operators=p.operators).equals(expected)
+        assert method(X=Y, operators=p.operators).equals(expected)
+
+
+def test_operators_are_routed_beside_targets():
+    X, y = regression(90)
+    A = np.random.default_rng(1).normal(size=(90, 20, 30))
+    Y = np.einsum("kmn,kn->km", A, X)
+    with config_context(enable_metadata_routing=True):
+        model = AltGDminLR().set_fit_request(operators=True)
+        pipeline = make_pipeline(model, LinearRegression()).fit(Y[:60], y[:60], operators=A[:60])
+        assert_allclose(pipeline.predict(Y[60:], operators=A[60:]), y[60:], atol=1e-8)
+        alone = make_pipeline(model)
+        assert_allclose(alone.fit(Y, operators=A).predict(Y, operators=A), X, atol=1e-8)
+        assert_allclose(alone.fit_predict(Y, y, operators=A), X, atol=1e-8)
+        for targets in (None, y):
+            scores = cross_val_score(model, Y, targets, cv=3, params={"operators": A})
+            assert_allclose(scores, 1)
+    pipeline = make_pipeline(AltGDminLR()).fit(Y, y, altgdminlr__operators=A)
+    assert_allclose(pipeline[0].reconstruct(), X, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_a_warning_points_at_the_call(method, noisy):
+    with pytest.warns(RecoveryWarning) as caught:
+        getattr(AltGDminLPS(max_iter=1), method)(noisy.Y, noisy.operators)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_subclass_with_arguments_of_its_own_gets_them_all():
+    class Supervised(AltGDminLR):
+        def fit(self, Y, y=None, operators=None):
+            return y, operators
+
+    assert Supervised().fit(0, 1, operators=2) == (1, 2)
 
 
 PROBLEMS = {

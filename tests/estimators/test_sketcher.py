@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -95,6 +96,13 @@ def test_other_frames_than_in_fit():
         sketcher.transform(FRAMES.transpose(0, 2, 1))
     with pytest.raises(TypeError, match="measured already"):
         sketcher.transform(sketcher.transform(FRAMES))
+
+
+def test_the_output_of_a_subclass_is_never_a_data_frame():
+    class Mine(Sketcher): ...
+
+    with config_context(transform_output="pandas"):
+        assert isinstance(Mine().fit_transform(FRAMES), lrsccs.Measurements)
 
 
 class OnlyY(Sketcher):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from lrsccs import AltGDminLPS, Measurements, RecoveryWarning
 from lrsccs.datasets import make_problem
 from lrsccs.operators import DenseOperator
+from lrsccs.solvers.common.monitor import Monitor
 
 SIZES = {
     "dense": (40, 80),
@@ -77,6 +78,32 @@ def test_goes_on_from_a_fit_and_copies_a_reused_buffer():
         Y[:] = batch.Y
         A[:] = batch.operators.project(np.arange(10), np.eye(80)).transpose(0, 2, 1)
         assert_allclose(model.partial_fit(Y, A).decompose()[0], truth[start:][:10], atol=0.05)
+
+
+@pytest.mark.parametrize("kind", ["dense", "fourier", "mask"])
+@pytest.mark.parametrize("fault", [MemoryError, RuntimeWarning, KeyboardInterrupt])
+def test_a_batch_that_fails_leaves_no_trace(kind, fault, monkeypatch):
+    def fail(*_):
+        raise fault
+
+    data, _ = scene(kind, 160, 0, snr_db=40)
+    model, undisturbed = AltGDminLPS(), AltGDminLPS()
+    # The first fit, tracking with a new and a used tracker, and a fit of the window.
+    for at in (slice(0, 60), slice(60, 70), slice(70, 80), slice(80, 150), slice(150, 160)):
+        before = pickle.dumps(model)
+        with monkeypatch.context() as patch, pytest.raises(fault):
+            patch.setattr(Monitor, "record", fail)
+            model.partial_fit(data[at])
+        assert pickle.dumps(model) == before
+        found, expected = (one.partial_fit(data[at]).reconstruct() for one in (model, undisturbed))
+        assert np.array_equal(found, expected)
+
+
+def test_a_batch_does_not_copy_the_window():
+    data, _ = scene("dense", 70, 0)
+    model = AltGDminLPS().partial_fit(data[:60])
+    first = model._stream._window[0][0]
+    assert model.partial_fit(data[60:])._stream._window[0][0] is first
 
 
 def test_frames_of_another_size_are_refused():

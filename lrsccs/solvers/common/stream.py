@@ -1,7 +1,9 @@
 """Follow an endless sequence through a window of its latest frames."""
 
 from collections import deque
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -53,6 +55,17 @@ class Stream:
         self._waiting = 0  # frames since
         self._misfits = 0
         self._usual: deque[float] = deque(maxlen=_RECENT)  # the latest residuals of new frames
+
+    def __copy__(self) -> Self:
+        """A stream whose updates leave this one as it is.
+
+        The two share their arrays: streams and trackers replace those, and never write to them.
+        """
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin._window, twin._usual = self._window.copy(), self._usual.copy()
+        twin._tracker = copy(self._tracker)
+        return twin
 
     def update(
         self,
