@@ -4,6 +4,7 @@ from ._base import MeasurementOperator
 from ._dense import DenseOperator
 from ._fourier import FourierOperator
 from ._gaussian import GaussianOperator
+from ._hadamard import HadamardOperator
 from ._mask import IdentityOperator, MaskOperator
 from ._nonuniform import NonuniformFourierOperator
 
@@ -11,6 +12,7 @@ __all__ = [
     "DenseOperator",
     "FourierOperator",
     "GaussianOperator",
+    "HadamardOperator",
     "IdentityOperator",
     "MaskOperator",
     "MeasurementOperator",

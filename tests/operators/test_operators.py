@@ -6,12 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import hadamard
 
 from lrsccs import Measurements
 from lrsccs.operators import (
     DenseOperator,
     FourierOperator,
     GaussianOperator,
+    HadamardOperator,
     IdentityOperator,
     MaskOperator,
     MeasurementOperator,
@@ -43,6 +45,8 @@ class Custom(MeasurementOperator):
 
 def build(kind, rng, q, shape):
     """An operator and, made independently, its matrices."""
+    if "hadamard" in kind:
+        shape = tuple(2 ** (length // 2) for length in shape)
     n = int(np.prod(shape))
     mask = rng.random((q, *shape)) < 0.5
     mask.flat[0] = True
@@ -57,6 +61,10 @@ def build(kind, rng, q, shape):
         return IdentityOperator(q, n), [np.eye(n)] * q
     if kind == "mask":
         return MaskOperator(mask), [np.eye(n)[m.ravel()] for m in mask]
+    if "hadamard" in kind:
+        mask.reshape(q, n)[:, 0] |= "sum" in kind
+        H = hadamard(n).clip(0 if "0/1" in kind else -1)
+        return HadamardOperator(mask, binary="0/1" in kind), [H[m.ravel()] for m in mask]
     maps = normal(rng, (2, *shape)) if "coils" in kind else None
     weights = np.ones((1, n)) if maps is None else maps.reshape(2, n)
     A = [np.vstack([centred_dft(shape)[m.ravel()] * w for w in weights]) for m in mask]
@@ -65,6 +73,8 @@ def build(kind, rng, q, shape):
 
 KINDS = ["dense", "custom", "ragged", "sparse", "identity", "mask"]
 KINDS += ["fourier", "real fourier", "coils", "real coils"]
+HADAMARD = ["hadamard", "0/1 hadamard", "0/1 hadamard with the sum"]
+KINDS += HADAMARD
 shapes = st.lists(st.integers(1, 6), min_size=1, max_size=3).map(tuple)
 
 
@@ -87,7 +97,7 @@ def test_every_path_matches_explicit_matrices(kind, seed, q, shape):
     assert_allclose(op.columns(frames, chosen, X.dtype), A[frames[:, None], :, chosen], atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", ["fourier", "real fourier", "real coils"])
+@pytest.mark.parametrize("kind", ["fourier", "real fourier", "real coils", *HADAMARD])
 @given(seed=st.integers(0, 999), shape=shapes)
 def test_the_solvers_form_is_the_same_problem(kind, seed, shape):
     rng = np.random.default_rng(seed)
@@ -112,7 +122,7 @@ def test_odd_and_even_frames_against_the_explicit_dft(shape):
 @pytest.mark.parametrize("kind", KINDS)
 def test_single_precision_is_kept(kind):
     op, _ = build(kind, np.random.default_rng(0), 2, (4, 3))
-    Y = op.forward(np.ones((2, 12), np.float32))
+    Y = op.forward(np.ones((2, op.shape[2]), np.float32))
     assert Y.real.dtype == op.adjoint(Y).real.dtype == np.float32
 
 
