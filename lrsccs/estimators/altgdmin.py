@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from .._arrays import Array, as_seed, check_count
 from .._files import PathLike
+from ..operators._adjoint import screen_adjoint
 from ..operators._measurements import Measurements
 from ..operators._system import System
 from ..parallel import DistributedMeasurements
@@ -137,6 +138,7 @@ class AltGDmin(FactoredEstimator):
         is_fitted = self.__sklearn_is_fitted__()
         data = self._read(Y, operators, reset=not is_fitted)
         if is_fitted:
+            screen_adjoint(data)
             data = in_type_of(data, self.components_.dtype)
         forgetting = self.forgetting
         if forgetting is not None:
@@ -237,6 +239,7 @@ class AltGDmin(FactoredEstimator):
         shards = locate(data)
         every = dict.fromkeys(range(len(shards.sizes)), ())
         layout = add_up(shards.apply(Layout.of, every))
+        shards.apply(screen_adjoint, {0: ()})
         self.__dict__.pop("feature_names_in_", None)
         self.n_features_in_, self.frame_shape_ = layout.n, layout.frame_shape
         task = self._task(layout)

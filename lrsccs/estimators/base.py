@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arrays import Array, as_floats
 from .._files import PathLike
 from .._memory import check_memory
+from ..operators._adjoint import screen_adjoint
 from ..operators._base import frame_index
 from ..operators._measurements import Measurements
 from ..operators._system import System
@@ -348,6 +349,7 @@ class FactoredEstimator(
         named = hasattr(Y, "columns") and System(data).is_pointwise and Y.shape[1] == n
         validate_data(self, Y if named else np.empty((0, n)), reset=reset, skip_check_array=True)
         if reset:
+            screen_adjoint(data)
             self.frame_shape_, self._n_columns = data.operators.frame_shape, data.shape[1]
         return data
 

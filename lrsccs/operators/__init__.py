@@ -1,5 +1,6 @@
 """The matrices A_k that measure each frame."""
 
+from ._adjoint import check_adjoint
 from ._base import MeasurementOperator
 from ._dense import DenseOperator
 from ._fourier import FourierOperator
@@ -17,4 +18,5 @@ __all__ = [
     "MaskOperator",
     "MeasurementOperator",
     "NonuniformFourierOperator",
+    "check_adjoint",
 ]

@@ -19,9 +19,13 @@ def is_linear_map(candidate: Any) -> bool:
 class LinearMaps(MeasurementOperator):
     """One matrix-like object for each frame."""
 
+    #: Whether some adjoint is the user's code, and not a matrix transposed.
+    has_own_adjoint = False
+
     def __init__(self, maps: Sequence[Any]) -> None:
         wrapped = {id(one): _with_matvec(one) for one in maps}  # a repeated one is wrapped once
         self._maps = [wrapped[id(one)] for one in maps]
+        self.has_own_adjoint = any(hasattr(one, "matvec") for one in maps)
         sizes = sorted({int(one.shape[1]) for one in self._maps})
         if len(sizes) != 1:
             raise ValueError(

@@ -19,10 +19,11 @@ from .._arrays import (
     is_mapped,
     runs,
 )
-from . import DenseOperator, FourierOperator, IdentityOperator, MaskOperator, MeasurementOperator
-from ._base import frame_index
+from ._base import MeasurementOperator, frame_index
+from ._dense import DenseOperator
+from ._fourier import FourierOperator
 from ._linear import LinearMaps, is_linear_map
-from ._mask import Masked
+from ._mask import IdentityOperator, Masked, MaskOperator
 
 
 class Measurements:
@@ -61,11 +62,11 @@ class Measurements:
             self.Y, self.operators = _observe(_as_rows(Y))
             return
         if isinstance(Y, list | tuple) and len({np.shape(y) for y in Y}) > 1:
-            self.operators = _as_operator(operators, len(Y))
+            self.operators = as_operator(operators, len(Y))
             Y = _pad(Y, self.operators)
         else:
             Y = _as_rows(Y)
-            self.operators = _as_operator(operators, len(Y))
+            self.operators = as_operator(operators, len(Y))
         self.operators._check_measurements(Y.shape)
         if isinstance(self.operators, Masked):
             self.operators._check_packed(Y)
@@ -216,7 +217,7 @@ def _observe(frames: Array) -> tuple[Array, MeasurementOperator]:
     return operators.forward(rows), operators
 
 
-def _as_operator(operators: Any, n_frames: int) -> MeasurementOperator:
+def as_operator(operators: Any, n_frames: int) -> MeasurementOperator:
     if isinstance(operators, MeasurementOperator):
         if not hasattr(operators, "shape"):
             raise ValueError(f"{type(operators).__name__} must set shape = (q, m, n).")
