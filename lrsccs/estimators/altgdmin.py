@@ -167,8 +167,10 @@ class AltGDmin(FactoredEstimator):
     def _as_solution(self) -> Solution:
         fitted = self.components_, self._gathered(), True, self.holdout_error_
         if self._table is None:
-            return Solution(*fitted, entry_noise=self.entry_noise_)
-        return ObservedSolution(*fitted, entry_noise=self.entry_noise_, encoder=self._table)
+            return Solution(*fitted, entry_noise=self.entry_noise_, error=self.estimated_error_)
+        return ObservedSolution(
+            *fitted, entry_noise=self.entry_noise_, error=self.estimated_error_, encoder=self._table
+        )
 
     def _encoder(self) -> Encoder:
         return self._table or Encoder.of(self._as_solution())

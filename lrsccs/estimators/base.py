@@ -81,6 +81,8 @@ class FactoredEstimator(
 
     n_jobs: int | None
     verbose: int
+    #: Models that were saved without it have none.
+    estimated_error_: float | None = None
     #: The columns of the fitted Y.
     _n_columns: int | None = None
 
@@ -384,6 +386,7 @@ class FactoredEstimator(
         self.rank_ = len(solution.basis)
         self._fits = solution.frames
         self.holdout_error_ = solution.holdout_error
+        self.estimated_error_ = solution.error
         self.unrecovered_frames_ = solution.unrecovered
         self.entry_noise_ = solution.entry_noise
         self.converged_ = solution.converged

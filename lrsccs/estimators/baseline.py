@@ -69,6 +69,8 @@ class LSLinBaseline(FactoredEstimator):
         λ_L and λ_S in the units of the data.
     rank_ : int
         The rank of L.
+    estimated_error_ : float
+        An estimate of ‖recovered − true frames‖ / ‖true frames‖.
     residuals_ : ndarray of shape (q,)
         ‖y_k − A_k x_k‖ / ‖y_k‖.
     n_iter_ : int

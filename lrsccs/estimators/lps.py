@@ -56,6 +56,8 @@ class AltGDminLPS(AltGDmin):
     holdout_error_ : float or None
         The relative error on measurements that the fit had not seen, noise included. None with
         ``solver="paper"``.
+    estimated_error_ : float
+        An estimate of ‖recovered − true frames‖ / ‖true frames‖.
     unrecovered_frames_ : ndarray of int
         Frames whose residual is far above the others', or that have too few measurements.
     n_iter_ : int

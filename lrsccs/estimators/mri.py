@@ -55,6 +55,8 @@ class AltGDminMRI(FactoredEstimator):
     holdout_error_ : float or None
         The error on one measurement in 41 before the fit had seen it, relative to the root
         mean square of all. None if there were too few.
+    estimated_error_ : float
+        An estimate of ‖recovered − true frames‖ / ‖true frames‖.
     residuals_ : ndarray of shape (q,)
         ‖y_k − A_k x_k‖ / ‖y_k‖.
     unrecovered_frames_ : ndarray

@@ -39,6 +39,8 @@ class MeasurementOperator:
     _pointwise: bool = False
     #: `_matrices` gives the A_k at little cost.
     _explicit: bool = False
+    #: Solvers take the rows as they are, without a test of whether to whiten them.
+    _white: bool = False
 
     @property
     def frame_shape(self) -> tuple[int, ...]:

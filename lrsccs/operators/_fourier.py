@@ -48,6 +48,8 @@ class FourierOperator(Masked):
         The frames are real, so that each sample also gives its mirror image.
     """
 
+    _white = True
+
     def __init__(
         self, mask: ArrayLike, coil_maps: ArrayLike | None = None, real: bool = False
     ) -> None:

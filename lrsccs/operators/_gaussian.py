@@ -36,6 +36,8 @@ class GaussianOperator(Explicit):
         default is 0, 1, 2, …; continue the count to measure later frames of a sequence.
     """
 
+    _white = True
+
     def __init__(
         self,
         n_frames: int,

@@ -86,7 +86,7 @@ class MaskOperator(Masked):
         True where an entry is observed. Row k of ``Y`` is ``X[k][mask[k]]``, padded.
     """
 
-    _pointwise = True
+    _pointwise = _white = True
 
     def __init__(self, mask: ArrayLike) -> None:
         super().__init__(mask)
@@ -116,7 +116,7 @@ class IdentityOperator(MeasurementOperator):
         The shape of one frame, if it is an image.
     """
 
-    _pointwise = True
+    _pointwise = _white = True
 
     def __init__(
         self, n_frames: int, n_features: int, *, frame_shape: tuple[int, ...] | None = None

@@ -55,6 +55,8 @@ class NonuniformFourierOperator(MeasurementOperator):
 
     #: Trade accuracy far below that of a reconstruction for speed.
     _rough = False
+    # Its rows are not, but the models that suit it weigh them by their density.
+    _white = True
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from ._balanced import Balanced
 from ._base import MeasurementOperator
 from ._measurements import Measurements
 from ._transforms import Transform
+from ._whitened import whiten
 
 
 class Maps:
@@ -79,6 +80,8 @@ class System:
         self._data, self._operators = data, data.operators
         #: Whether each measurement is one entry of its frame.
         self.is_pointwise = data.operators._pointwise
+        #: Whether the operators are known to need no whitening.
+        self.is_white = data.operators._white
 
     @property
     def dtype(self) -> np.dtype:
@@ -97,6 +100,11 @@ class System:
     def standard(self) -> tuple[Array, Maps]:
         """An equivalent problem whose measurements are real exactly when its frames are."""
         Y, operators = self._operators._standardize(self.rows())
+        return Y, Maps(operators)
+
+    def whitened(self, ridge: float, gain: float, keeps: bool) -> tuple[Array, Maps]:
+        """The `standard` problem with its rows whitened, as `_whitened` describes."""
+        Y, operators = whiten(*self._operators._standardize(self.rows()), ridge, gain, keeps)
         return Y, Maps(operators)
 
     def balanced(self, unit: float) -> Balanced:

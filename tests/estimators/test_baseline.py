@@ -36,7 +36,7 @@ def assert_optimal(model, Y, operators):
     solver=st.sampled_from(["pogm", "fista", "ista"]),
     seed=st.integers(0, 99),
 )
-@pytest.mark.filterwarnings("ignore:The fit only interpolates")
+@pytest.mark.filterwarnings("ignore:The fit only interpolates", "ignore:The frames' relative error")
 def test_result_is_optimal(q, n, operator, dtype, domain, solver, seed):
     p = make_problem(q, n - 2, n, rank=2, operator=operator, dtype=dtype, random_state=seed)
     model = LSLinBaseline(0.2, sparse_domain=domain, solver=solver, tol=1e-5, max_iter=50_000)
@@ -127,8 +127,11 @@ def test_new_frames():
 
 def test_zeros_and_huge_penalties_give_zeros():
     p = small()
-    for model, Y in [(LSLinBaseline(), 0 * p.Y), (LSLinBaseline(2, 100), p.Y)]:
-        assert not model.fit_predict(Y, p.operators).any()
+    plain, shrunk = LSLinBaseline().fit(0 * p.Y, p.operators), LSLinBaseline(2, 100)
+    with pytest.warns(RecoveryWarning, match="relative error is about 1"):
+        shrunk.fit(p.Y, p.operators)
+    for model, Y in [(plain, 0 * p.Y), (shrunk, p.Y)]:
+        assert not model.reconstruct().any()
         assert model.rank_ == 0
         assert not model.predict(Y, p.operators).any()
 

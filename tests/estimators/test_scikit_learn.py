@@ -45,11 +45,11 @@ NEED_Y = (
 FAILURES = dict.fromkeys(NEED_Y, "the second argument is named operators; see the next test")
 FAILURES["check_complex_data"] = "complex input is supported"
 # The checks fit noise, and the grids hold wrong ranks.
-# The checks fit tiny tables of noise, and the paper's solver and the baseline have few iterations.
 untrusted = pytest.mark.filterwarnings(
     "ignore:The fit had not converged:lrsccs.RecoveryWarning",
     "ignore:The paper's solver diverged:lrsccs.RecoveryWarning",
     "ignore:The fit predicts held-out:lrsccs.RecoveryWarning",
+    "ignore:The frames' relative error:lrsccs.RecoveryWarning",
 )
 
 
@@ -190,6 +190,7 @@ def test_one_matrix_for_all_frames(form, q):
 
 
 @pytest.mark.filterwarnings("ignore:.*the same operator:lrsccs.RecoveryWarning")
+@pytest.mark.filterwarnings("ignore:The frames' relative error")  # of the misread problems
 def test_a_second_argument_that_can_be_read_in_two_ways_warns():
     X, y = regression(30)
     with pytest.warns(UserWarning, match="Y is square"):

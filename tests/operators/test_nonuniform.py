@@ -9,10 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lrsccs import Measurements
 from lrsccs.datasets import radial_trajectory
 from lrsccs.operators import FourierOperator, NonuniformFourierOperator
-from lrsccs.operators._system import System
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 shapes = st.lists(st.integers(1, 7), min_size=1, max_size=3).map(tuple)
@@ -131,7 +129,8 @@ def test_the_balanced_form_has_the_operators_gradient(on_grid, seed, shape, coil
         points = rng.uniform(-np.pi, np.pi, (2, 20, len(shape)))
         op = NonuniformFourierOperator(points, shape, maps, real=real)
     X, Z = normal(rng, 2, 2, op.shape[2]).real if real else normal(rng, 2, 2, op.shape[2])
-    form = System(Measurements(op.forward(Z), op)).balanced(1.0)
+    form = op._balanced(op.forward(Z))
+    form.normalize()
     gradient = form.gradient(X.copy(), form.weights)[0]
     assert_allclose(gradient, op.adjoint(form.weights * op.forward(X - Z)), atol=0.02)
     assert np.linalg.norm(gradient) < 1.1 * np.linalg.norm(X - Z)

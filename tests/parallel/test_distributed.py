@@ -78,6 +78,16 @@ def test_equals_the_fit_on_one_machine(client, estimator, extra):
     assert np.linalg.norm(remote.reconstruct() - X) < 1e-10 * np.linalg.norm(X)
 
 
+def test_coloured_matrices_are_whitened_on_the_workers(client):
+    rng, X = np.random.default_rng(0), make_problem(90, 1, 50, rank=2, random_state=0).X
+    A = rng.random((90, 30, 50)) * np.repeat([1, 10, 100], 30)[:, None, None]
+    data = Measurements((A @ X[..., None])[..., 0], A)
+    futures = client.scatter([data[k : k + 30] for k in (0, 30, 60)], hash=False)
+    assert_allclose(
+        AltGDminLPS().fit_predict(DistributedMeasurements(client, futures)), X, atol=1e-9
+    )
+
+
 def test_workers_write_their_own_frames(client, tmp_path):
     data = shards(client, SMALL)
     model = AltGDminLPS().fit(data)

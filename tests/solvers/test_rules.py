@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
-from lrsccs import Measurements
+from lrsccs import AltGDminLPS, Measurements, RecoveryWarning
 from lrsccs.datasets import make_problem
 from lrsccs.parallel._threads import ThreadRunner
 from lrsccs.solvers.accelerated.coordinator import Coordinator
@@ -125,6 +125,19 @@ def test_growth_is_undone_if_held_out_measurements_get_worse():
         ranks.frames.rebase(ranks.revise(sums, is_slow=True, is_stalled=False))
         worse = replace(ranks.frames.settle(), log_held=sums.log_held + sums.holding)
         assert ranks.revise(worse, is_slow=True, is_stalled=False) is before
+
+
+def test_a_rank_overrides_the_energy_rule_where_no_component_is_clear_at_first():
+    problem = make_problem(60, 1100, 2500, rank=2, sparsity=100, operator="fourier", random_state=0)
+    model = AltGDminLPS(3, energy_threshold=0.01).fit(problem.Y, problem.operators)
+    assert model.rank_ == 3
+
+
+def test_a_resumed_fit_keeps_the_rank_of_the_energy_rule(tmp_path):
+    model = AltGDminLPS(energy_threshold=0.01)
+    for _ in range(2):
+        with pytest.warns(RecoveryWarning, match="predicts held-out measurements poorly"):
+            assert model.fit(DATA, checkpoint=tmp_path / "fit.npz").rank_ == 1
 
 
 def test_a_rank_that_was_asked_for_is_made_up_at_once():

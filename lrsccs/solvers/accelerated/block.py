@@ -9,6 +9,7 @@ from scipy import sparse
 from ..._arrays import Array, real_type, runs, squared_norms
 from ...operators._measurements import Measurements
 from ...parallel._runner import add_up
+from ..common.metric import Metric
 from ..common.solution import FrameFits, relative
 from ..common.task import Task
 from .chunk import Chunk
@@ -22,6 +23,11 @@ _BUFFER_BYTES = 2**25 + 2**22
 #: An exact fit still holds chance entries. They are dropped up to this many times its tolerance,
 #: taken as at most the second number, and as spread over at most the third of the measurements.
 _DUST, _COARSEST, _SPREAD = 50.0, 1e-6, 100
+#: Ridges for whitening, in mean eigenvalues. The first makes the most of exact measurements. The
+#: second damps only the strongest rows, for weak ones hold more noise once they are scaled up.
+_FIRST_RIDGE, _NOISE_RIDGE = 0.03, 3.0
+#: With noise, no frame counts more than this many typical ones.
+_STRONG = 4.0
 #: Sparse rows: the places and values of their entries, row after row, and how many each has.
 Entries = tuple[Array, Array, Array]
 
@@ -29,14 +35,16 @@ Entries = tuple[Array, Array, Array]
 class Block(ABC):
     """What all kinds of block share. The basis comes transformed, as `Maps.transform` says.
 
-    A kind defines the abstract methods, each for one chunk of frames. What only one rule asks of
+    A kind defines the abstract methods, most for one chunk of frames. What only one rule asks of
     a block is a function in that rule's module, such as `spectrum._probe`.
     """
 
-    def __init__(self, data: Measurements, first: int, task: Task) -> None:
-        self.task, layout = task, task.layout
+    def __init__(
+        self, data: Measurements, first: int, task: Task, ridge: float = _FIRST_RIDGE
+    ) -> None:
+        self.task, layout, self._source = task, task.layout, (data, first, task)
         spans = list(runs(len(data), self._chunk_frames(data)))
-        self.chunks = [Chunk(data, at, first, layout.unit) for at in spans]
+        self.chunks = [Chunk(data, at, first, task, ridge) for at in spans]
         energies, counts = [], []
         for chunk in self.chunks:
             Y, A = chunk.load()
@@ -54,16 +62,25 @@ class Block(ABC):
 
         self.B = np.zeros((len(data), 0), Y.dtype)
         self.basis = np.zeros((0, width), Y.dtype)
-        #: One over the root of the mean diagonal of A_kᴴ A_k. None during the first visit.
-        self.whitening: Array | None = None
+        #: Of all blocks; None during the first visit.
+        self.metric: Metric | None = None
         #: What a rule keeps here between its calls. A visit clears it.
         self.scratch: dict[str, Array] = {}
+
+    def restart_for_noise(self) -> None:
+        """Start afresh, with rows that are whitened less."""
+        source = self._source
+        vars(self).clear()  # frees the matrices before the new ones are made
+        type(self).__init__(self, *source, _NOISE_RIDGE)
+        # Weak frames were scaled up with their noise. Least squares would weigh them by their gain.
+        gains = np.concatenate([chunk.plain_gains() for chunk in self.chunks])
+        self.ledger.importance *= np.minimum(gains / self.task.layout.gain, _STRONG)
 
     def survey(self) -> Survey:
         return self.ledger.survey()
 
-    def calibrate(self, whitening: Array) -> None:
-        self.whitening = whitening
+    def calibrate(self, metric: Metric) -> None:
+        self.metric = metric
 
     def visit(self, basis: Array, plan: Plan) -> Sums:
         """Improve every b_k and s_k for this basis."""
@@ -115,7 +132,10 @@ class Block(ABC):
         S.data[np.abs(S.data) ** 2 * scale.repeat(sizes) < dust.repeat(sizes)] = 0
         S.eliminate_zeros()
         S.data *= unit
-        return FrameFits(self.B @ change * unit, S, relative(ledger.losses, ledger.energies))
+        residuals = relative(ledger.losses, ledger.energies)
+        if self.task.layout.is_coloured:
+            residuals = np.concatenate([self._plain_residuals(i) for i in range(len(self.chunks))])
+        return FrameFits(self.B @ change * unit, S, residuals)
 
     @abstractmethod
     def entries(self, i: int) -> Entries:
@@ -127,11 +147,23 @@ class Block(ABC):
 
     @abstractmethod
     def _visit(self, i: int, back: Array) -> None:
-        """Update chunk i and its frames in the ledger, and write its A_kᴴ r_k, transformed."""
+        """Update the b_k and s_k of chunk i, and write its A_kᴴ r_k, transformed.
+
+        In the ledger it sets `losses`, `sizes`, `fitted`, `held_errors` and `held_energies`, and
+        `gains` on the first visit.
+        """
 
     @abstractmethod
     def _back_projection(self, i: int, back: Array) -> None:
         """Write again what the last visit wrote."""
+
+    def _plain_residuals(self, i: int) -> Array:
+        """Relative, in the measurements as they were given."""
+        chunk, layout = self.chunks[i], self.task.layout
+        Y, A = chunk.system.standard()
+        X = layout.transform.adjoint(self.B[chunk.at] @ self.basis) + self.outliers(i).toarray()
+        Y = Y / layout.unit
+        return relative(squared_norms(Y - A.forward(X)), squared_norms(Y))
 
     def _chunk_frames(self, data: Measurements) -> int:
         return CHUNK_SIZE // max(data.operators.shape[1:])
@@ -139,7 +171,7 @@ class Block(ABC):
     def _diagonal(self) -> Array | None:
         """Weighted where it is known, or an entry that only doubted frames see would never mend."""
         known = self.diagonal(self.ledger.weights)
-        if known is None and self.whitening is None:
+        if known is None and self.metric is None:
             return np.full(self._buffer.shape[1], self.ledger.weights @ self.ledger.gains)
         return known
 

@@ -36,7 +36,7 @@ class CommonOutliers:
         least = 0 if frames.is_exact(sums) else _WORTHWHILE * sums.entries / layout.q
         if sums.level > _FALL * self._last_level or len(entries := self._candidates()) <= least:
             return None
-        floor = sums.level * layout.n / float(frames.diagonal.sum())
+        floor = sums.level * layout.n / float(frames.metric.diagonal.sum())
         shift = self._common_part(entries, floor).astype(layout.dtype)
         freed = shift.any(axis=0)
         if np.count_nonzero(freed) <= least:

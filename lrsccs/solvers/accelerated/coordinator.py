@@ -6,6 +6,7 @@ from ..._arrays import Array, real_type
 from ..._linalg import inverse_gram, orthonormal
 from ...parallel._runner import Runner
 from ..common.holdout import HoldOut
+from ..common.metric import MOST_COLUMNS, Metric
 from ..common.task import Task
 from .block import Block
 from .messages import Plan, Search, Sums
@@ -23,8 +24,6 @@ _MOST_ENERGY = 10.0
 _HELD_SLACK = 100.0
 #: Frames have settled when a visit gains less than this. A loss of the second is an overshoot.
 _SETTLED, _OVERSHOOT, _MOST_VISITS = 0.03, 0.2, 100
-#: An entry that is measured this weakly beside the strongest is not measured.
-_UNMEASURED = 1e-20
 
 
 class Coordinator:
@@ -36,8 +35,8 @@ class Coordinator:
         layout = task.layout
         size = layout.transform.forward(np.zeros((1, layout.n), layout.dtype)).shape[1]
         self.basis = np.zeros((0, size), layout.dtype)
-        #: The mean diagonal of A_kᴴ A_k, and its inverse where that exists.
-        self.diagonal = self.inverse_diagonal = np.zeros(size, real_type(layout.dtype))
+        self.metric = Metric.of(np.zeros(size), None, layout.dtype)
+        self._full: Array | None = None
         #: Entries or frequencies that some frame measures; None until the first visit.
         self.reached: int | None = None
         self._level, self._cap, self._excess = np.inf, np.inf, 0.0
@@ -76,6 +75,13 @@ class Coordinator:
                 break
         return sums
 
+    def for_noise(self) -> "Coordinator":
+        """The same basis on blocks that are whitened as noisy measurements should be."""
+        self.runner.each(Block.restart_for_noise)
+        fresh = Coordinator(self.runner, self.task, self.holdout)
+        fresh.rebase(self.basis)
+        return fresh
+
     def rebase(self, rows: Array) -> None:
         """Move to orthonormal rows with the span of `rows`, keeping the frames where they are."""
         basis = orthonormal(rows)[0]
@@ -94,14 +100,15 @@ class Coordinator:
     def calibrate(self) -> None:
         """Tell the blocks how to whiten their back-projected residuals."""
         if not self._is_calibrated:
-            self.runner.each(Block.calibrate, np.sqrt(self.inverse_diagonal))
+            self.runner.each(Block.calibrate, self.metric)
             self._is_calibrated = True
 
     def unwhiten(self, rows: Array) -> Array:
         """Directions in the frames, from directions in the whitened residuals."""
         tiny = np.finfo(self.basis.dtype).tiny
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), tiny)
-        return rows * np.sqrt(self.inverse_diagonal / (self.inverse_diagonal.max() or 1))
+        rows = self.metric.unwhiten(rows)
+        return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), tiny)
 
     def _check(self, sums: Sums) -> None:
         finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()
@@ -112,10 +119,20 @@ class Coordinator:
             )
 
     def _learn_diagonal(self, diagonal: Array) -> None:
-        self.diagonal = mean = diagonal / self.task.layout.q
-        inverse = np.divide(1, mean, np.zeros_like(mean), where=mean > _UNMEASURED * mean.max())
-        self.inverse_diagonal = inverse.astype(real_type(self.basis.dtype))
+        layout = self.task.layout
+        if self.reached is None and layout.is_coloured and layout.n <= MOST_COLUMNS:
+            self._full = self.runner.total(_normal_matrix) / layout.q
+        self.metric = Metric.of(diagonal / layout.q, self._full, layout.dtype)
         self._is_calibrated = False
         if self.reached is None:
             self.reached = int(np.count_nonzero(diagonal))
             self.calibrate()
+
+
+def _normal_matrix(block: Block) -> Array:
+    """Σ A_kᴴ A_k, as it acts on rows."""
+    total = np.zeros((block.task.layout.n,) * 2, np.result_type(block.B, float))
+    for chunk in block.chunks:
+        rows = chunk.maps.matrices(block.B.dtype).reshape(-1, len(total))
+        total += rows.T @ rows.conj()
+    return total

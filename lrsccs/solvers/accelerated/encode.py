@@ -45,5 +45,9 @@ def settle(
         frames = Coordinator(runner, task, holdout)
         frames.basis = layout.transform.forward(np.array(basis, layout.dtype, order="C"))
         sums = frames.settle()
+        if layout.is_coloured and not frames.is_exact(sums):
+            frames, rows = frames.for_noise(), frames.basis
+            frames.basis = rows  # as it was given, not made orthonormal again
+            sums = frames.settle()
         fits = FrameFits.join(runner.each(Block.fits, np.eye(len(basis), dtype=layout.dtype)))
     return fits, sums, frames

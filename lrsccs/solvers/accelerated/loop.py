@@ -31,9 +31,10 @@ class Accelerated:
 
         visit   b_k, s_k ← what lowers ‖r_k‖ for this U, in each frame by itself
                 w_k ← min(1, cap / (‖r_k‖² per spare measurement))
-        step    U ← U + η (Σ w_k b_kᴴ b_k)⁻¹ (Σ w_k b_kᴴ A_kᴴ r_k) D⁻¹, with memory of past steps
+        step    U ← U + η (Σ w_k b_kᴴ b_k)⁻¹ (Σ w_k b_kᴴ A_kᴴ r_k) M⁻¹, with memory of past steps
 
-    where D is the mean diagonal of A_kᴴ A_k. The `Kind` says how s_k and η are found.
+    where M is the mean of A_kᴴ A_k, or its diagonal. Coloured y_k and A_k are whitened first.
+    The `Kind` says how s_k and η are found.
 
     References
     ----------
@@ -44,10 +45,7 @@ class Accelerated:
 
     def __init__(self, runner: Runner, task: Task, monitor: Monitor) -> None:
         self.task, self.monitor, self.kind = task, monitor, kind_for(task)
-        self.frames = Coordinator(runner, task, HoldOut(FIT_STRIDE, task.seed))
-        self.steps, self.stopping = self.kind.steps(runner), self.kind.stopping(task)
-        self.ranks, self.common = self.kind.rank(self.frames), CommonOutliers(self.frames)
-        self.report = Report(self.frames)
+        self._use(Coordinator(runner, task, HoldOut(FIT_STRIDE, task.seed)))
         self._iterations = 0
         self._known: Array | None = None
 
@@ -57,7 +55,8 @@ class Accelerated:
             self._start()
             self._converge(self._find_rank())
         except _OutOfIterations:
-            return self._finish(self.report.is_near_rounding or self.stopping.is_finished)
+            has_ended = self.stopping.is_finished and self.frames.holdout is None
+            return self._finish(has_ended or self.report.is_near_rounding)
         return self._finish(True)
 
     def _start(self) -> None:
@@ -65,8 +64,7 @@ class Accelerated:
         frames, ranks = self.frames, self.ranks
         if self._known is not None and len(self._known):
             frames.rebase(self.task.layout.transform.forward(self._known[: self.task.rank]))
-            frames.settle()
-            return
+            return self._catch_up()
         if self.kind.starts_without_outliers:
             frames.rebase(ranks.first(frames.visit(None), only_if_clear=True))
             while len(frames.basis):
@@ -77,8 +75,16 @@ class Accelerated:
         frames.rebase(ranks.first(frames.visit(Search.THOROUGH)))
 
     def _find_rank(self) -> Sums:
-        """Descend while held-out measurements can judge each change of rank."""
-        return self._descend()
+        """Descend while held-out measurements can judge each change of rank.
+
+        If coloured measurements turn out to be noisy, do so again with less whitening.
+        """
+        sums = self._descend()
+        if self.task.layout.is_coloured and not self.frames.is_exact(sums):
+            self._use(self.frames.for_noise())
+            self._catch_up()
+            sums = self._descend()
+        return sums
 
     def _converge(self, sums: Sums) -> None:
         """Descend on all measurements. What was held out can be all a frame knows of its mean."""
@@ -92,6 +98,12 @@ class Accelerated:
 
     def _finish(self, converged: bool) -> Solution:
         return self.report.solution(converged)
+
+    def _catch_up(self) -> None:
+        """Fit the frames on a basis that they have not shaped."""
+        if self.task.rank is None and self.task.energy_threshold is not None:
+            self.ranks.aim_at(len(self.frames.basis))  # the rule has been applied
+        self.frames.settle()
 
     def _descend(self) -> Sums:
         """Visit and step until the fit is exact or gains no more, and the basis needs no change."""
@@ -128,9 +140,14 @@ class Accelerated:
         frames = self.frames
         if not len(frames.basis):
             return
-        frames.basis = basis = self.steps.step(frames.basis, sums, frames.inverse_diagonal)
+        frames.basis = basis = self.steps.step(frames.basis, sums, frames.metric)
         if np.abs(basis @ basis.conj().T - np.eye(len(basis))).max() > _DRIFT:
             self._rebase(basis)
+
+    def _use(self, frames: Coordinator) -> None:
+        self.frames, self.report, self.common = frames, Report(frames), CommonOutliers(frames)
+        self.steps, self.stopping = self.kind.steps(frames.runner), self.kind.stopping(self.task)
+        self.ranks = self.kind.rank(frames)
 
     def _rebase(self, rows: Array) -> None:
         self.frames.rebase(rows)

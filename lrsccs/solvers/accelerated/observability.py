@@ -13,6 +13,8 @@ from .block import Block
 #: A frame is blind if it leaves open this share of a frame's energy, and this many times what a
 #: typical frame does.
 _OPEN_SHARE, _UNUSUAL = 0.1, 10.0
+#: An entry is masked if its column has this share of a typical one's energy outside A_k U.
+_MASKED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,18 @@ def blind_frames(block: Block, observability: Observability) -> Array:
         projected[frames, :, places] = 0
         found.append(observability.is_blind(projected))
     return np.concatenate(found)
+
+
+def masked_entries(block: Block) -> int:
+    """Entries of frames at which an outlier would not show, or would pass for the low-rank part."""
+    count = 0
+    for chunk in block.chunks:
+        A = chunk.maps.matrices(block.B.dtype)
+        span = np.linalg.qr(A @ block.basis.T)[0].conj().transpose(0, 2, 1)
+        norms = np.sum(np.abs(A) ** 2, axis=1)
+        left = norms - np.sum(np.abs(span @ A) ** 2, axis=1)
+        count += int(np.count_nonzero(left <= _MASKED * np.median(norms, axis=1, keepdims=True)))
+    return count
 
 
 def _left_open(root: Array, grams: Array, noise: float) -> Array:

@@ -53,7 +53,7 @@ def _lone_gram(block: Block, inverse: Array) -> tuple[int, Array]:
 def _measured(frames: Coordinator, sums: Sums) -> tuple[Array, Array]:
     """The principal axes, and their energies in the measurements."""
     axes, _, energies = principal_axes(frames.basis, sums.gram)
-    return axes, energies * (np.abs(axes) ** 2 @ frames.diagonal)
+    return axes, energies * (np.abs(axes) ** 2 @ frames.metric.diagonal)
 
 
 def _above(axes: Array, energies: Array, least: float) -> Array | None:

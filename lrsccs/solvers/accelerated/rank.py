@@ -54,7 +54,7 @@ class RankRule(ABC):
     defers_target = False
 
     def __init__(self, frames: Coordinator) -> None:
-        self.frames, self.task, self._target = frames, frames.task, frames.task.rank
+        self.frames, self.task = frames, frames.task
         self._rng = np.random.default_rng(self.task.seed)
         q, n, measurements = self.task.layout.q, self.task.layout.n, frames.survey.measurements
         self._most = int(max(min(_MOST_UNKNOWNS * measurements / (n + q), q / 2, n / 2), 1))
@@ -66,7 +66,15 @@ class RankRule(ABC):
         self._closed_at = self._looked_at = np.inf
         #: Below this rank, held-out measurements were predicted worse.
         self._needed, self._retreats = 1, 0
+        self._target: int | None = None
         self._deferred: int | None = None
+        self.aim_at(self.task.rank)
+
+    def aim_at(self, rank: int | None) -> None:
+        """End at this rank, unless it is None."""
+        is_deferred = bool(rank) and self.defers_target
+        self._target, self._deferred = (None, rank) if is_deferred else (rank, None)
+        self._most = min(self._most, rank or self._most)
 
     @abstractmethod
     def worth_trying(self, spectrum: Spectrum, standing: int, basis: Array) -> tuple[int, float]:
@@ -75,17 +83,14 @@ class RankRule(ABC):
     def first(self, sums: Sums, only_if_clear: bool = False) -> Array:
         """The first basis, from a visit without one. It may stay empty."""
         frames, layout, threshold = self.frames, self.task.layout, self.task.energy_threshold
-        if self._target is None and threshold is not None:
+        if self._target is None and self._deferred is None and threshold is not None:
             window = energy_window((layout.q, layout.m, layout.n))
             found = residual_spectrum(
                 frames, sums.level, window + 2 * _SPARE, self._rng, 2 * _STEPS
             )
-            self._target = energy_rank(np.maximum(found.strengths[:window], 0), threshold)
+            self.aim_at(energy_rank(np.maximum(found.strengths[:window], 0), threshold))
         if self._target == 0 or (self._target is None and frames.is_exact(sums)):
             return frames.basis
-        if self._target and self.defers_target:
-            self._deferred, self._target = self._target, None
-            self._most = min(self._most, self._deferred)
         # Sparse sampling can hide a dominant mean from the singular vectors, so it is tried first.
         mean = residual_sum(frames, _MEAN_CAP * sums.level)[None]
         share = squared_norms(mean)[0] / (layout.q * sums.residual or 1)

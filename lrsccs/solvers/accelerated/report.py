@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, squared_norms
 from ..._linalg import inverse_gram, principal_axes
 from ..common import doubts
+from ..common.accuracy import Accuracy, Evidence
 from ..common.solution import FrameFits, Solution
 from .block import Block
 from .coordinator import Coordinator
 from .messages import Sums
-from .observability import Observability, blind_frames
+from .observability import Observability, blind_frames, masked_entries
 
 #: A relative residual of this many rounding errors is as low as steps can be sure to bring it.
 _NEAR_ROUNDING = 100.0
@@ -21,7 +22,7 @@ _OVERFIT, _NOTICEABLE = 25.0, 1e-2
 _OUTSIZE, _INEXACT = 100.0, 1e3
 #: Or if its sparse entries take this share of its measurements.
 _SATURATED = 0.9
-#: Matrices with more entries mix all those of a frame, and are spared the pass for blind frames.
+#: White matrices with more entries mix all those of a frame, and are not tested for blindness.
 _LARGE = 2**22
 #: The margin on the noise when frames are tested for blindness.
 _NOISE_MARGIN = 10.0
@@ -34,6 +35,7 @@ class Report:
         self._frames = frames
         self._holdout_error: float | None = None
         self._overfits = False
+        self._held = 0.0, 0
 
     def note(self, sums: Sums) -> None:
         self._sums, survey = sums, self._frames.survey
@@ -42,6 +44,7 @@ class Report:
             # Against the energy of all measurements: a few of them can hold most of it.
             mean = survey.energy / survey.measurements
             self._holdout_error = float(np.sqrt(sums.held_error / sums.held / (mean or np.inf)))
+            self._held = sums.held_error / sums.held, sums.held
             self._overfits = sums.held_level > _OVERFIT * sums.level
 
     @property
@@ -49,28 +52,50 @@ class Report:
         is_exact = self._frames.is_exact(self._sums)
         return is_exact or self.residual < _NEAR_ROUNDING * self._frames.task.layout.eps
 
+    @property
+    def _is_large(self) -> bool:
+        layout = self._frames.task.layout
+        return (
+            layout.explicit and not layout.is_coloured and layout.measurements * layout.n > _LARGE
+        )
+
     def solution(self, converged: bool = False) -> Solution:
         frames, runner = self._frames, self._frames.runner
         rows = frames.task.layout.transform.adjoint(frames.basis)
-        axes, change, _ = principal_axes(rows, runner.total(_moments))
+        moments, sparse_energy = runner.total(_moments)
+        axes, change, energies = principal_axes(rows, moments)
         parts = runner.keep(Block.fits, change)
         inverse = inverse_gram(self._sums.gram)
         lost = runner.each(_lost, self._sums.level, inverse, self._observability())
         starts = np.cumsum([0] + [count for count, _ in lost])[:-1]
+        unrecovered = np.concatenate([s + at for s, (_, at) in zip(starts, lost, strict=True)])
+        accuracy = self._accuracy(
+            float(energies.sum()) + sparse_energy, sparse_energy, len(unrecovered)
+        )
         return Solution(
             basis=axes,
             frames=FrameFits.join(parts) if isinstance(parts, list) else parts,
             converged=converged,
             holdout_error=self._holdout_error,
-            unrecovered=np.concatenate([s + at for s, (_, at) in zip(starts, lost, strict=True)]),
-            doubts=self._doubts(len(axes)),
+            unrecovered=unrecovered,
+            doubts=accuracy.doubts(self._doubts(len(axes))),
+            error=accuracy.error,
         )
+
+    def _accuracy(self, energy: float, sparse_energy: float, lost: int) -> Accuracy:
+        frames, sums = self._frames, self._sums
+        held = (0.0, 0) if self.is_near_rounding else self._held
+        layout, masked = frames.task.layout, 0.0
+        if layout.explicit and sparse_energy and not self._is_large:
+            masked = sparse_energy * frames.runner.total(masked_entries) / (layout.q * layout.n)
+        fit = Evidence(len(frames.basis), sums.entries, energy, sums.residual, *held, lost, masked)
+        return Accuracy.of(fit, frames.task.layout, frames.metric)
 
     def _observability(self) -> Observability | None:
         frames, layout, sums = self._frames, self._frames.task.layout, self._sums
-        if (layout.explicit and layout.measurements * layout.n > _LARGE) or not sums.gram.any():
+        if self._is_large or not sums.gram.any():
             return None
-        typical = (frames.basis * frames.diagonal) @ frames.basis.conj().T
+        typical = (frames.basis * frames.metric.diagonal) @ frames.basis.conj().T
         noise = max(sums.level, layout.eps * frames.survey.level) * (1 + layout.n / layout.q)
         return Observability.of(sums.plain_gram / sums.weight, typical, _NOISE_MARGIN * noise)
 
@@ -95,10 +120,11 @@ class Report:
         return found or doubts.about_few_frames(layout, r, held, self.residual)
 
 
-def _moments(block: Block) -> Array:
-    """Bᴴ B, without weights."""
+def _moments(block: Block) -> tuple[Array, float]:
+    """Bᴴ B, without weights, and Σ ‖s_k‖²."""
     B = block.B.astype(np.result_type(block.B, float))
-    return B.conj().T @ B
+    values = (block.entries(i)[1] for i in range(len(block.chunks)))
+    return B.conj().T @ B, sum(float(squared_norms(part)) for part in values)
 
 
 def _coverage(block: Block) -> Array | None:

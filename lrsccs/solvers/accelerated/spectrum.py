@@ -10,6 +10,7 @@ import numpy as np
 from ..._arrays import Array, real_type, runs, squared_norms
 from ..._linalg import power_method
 from ...parallel._runner import add_up
+from ..common.metric import Metric
 from .block import CHUNK_SIZE, Block
 from .coordinator import Coordinator
 
@@ -35,9 +36,9 @@ def residual_spectrum(
 ) -> Spectrum:
     """The `count` strongest directions that the present coefficients cannot account for."""
     frames.calibrate()
-    runner, measured = frames.runner, frames.inverse_diagonal > 0
+    runner, measured = frames.runner, frames.metric.weights > 0
     cross, gram, energy, fourth = runner.total(_moments, level)
-    dtype, n = cross.dtype, max(int(np.count_nonzero(measured)), 1)
+    dtype, n = cross.dtype, max(int(np.count_nonzero(measured)) - frames.metric.hidden, 1)
     # The Marchenko–Pastur edge: the largest squared singular value of noise with these row norms.
     edge = (np.sqrt(energy / n) + np.sqrt(fourth / energy)) ** 2 if energy else np.inf
     # What B explains is only the gradient of the present components.
@@ -59,29 +60,35 @@ def residual_sum(frames: Coordinator, level: float) -> Array:
     return frames.runner.total(_sum, level)
 
 
+def _metric(block: Block) -> Metric:
+    assert block.metric is not None
+    return block.metric
+
+
 def _sum(block: Block, level: float) -> Array:
     real, capping = real_type(block.B.dtype), block.ledger.capping
     parts = [np.sqrt(capping(at, level)).astype(real) @ E for at, E in block.back_projections()]
-    return add_up(parts) * block.whitening
+    return _metric(block).whiten(add_up(parts))
 
 
 def _moments(block: Block, level: float) -> tuple[Array, Array, float, float]:
     """For B scaled as E is: Bᴴ E, Bᴴ B, Σ ‖E_k‖² and Σ ‖E_k‖⁴."""
     parts: list = []
+    whiten = _metric(block).whiten
     for at, E in block.back_projections():
         B, scale = block.B[at], block.ledger.capping(at, level)
         pieces = runs(len(E), CHUNK_SIZE // 2 // E.shape[1])
-        norms = np.concatenate([squared_norms(E[p] * block.whitening) for p in pieces]) * scale
+        norms = np.concatenate([squared_norms(whiten(E[p])) for p in pieces]) * scale
         weighted = B.conj().T * scale
-        cross = (weighted.astype(B.dtype) @ E) * block.whitening
+        cross = whiten(weighted.astype(B.dtype) @ E)
         parts = [add_up([*parts, (cross, weighted @ B, norms.sum(), norms @ norms)])]
     return parts[0]
 
 
 def _probe(block: Block, vectors: Array, level: float) -> Array:
     """``vectors @ Eᴴ @ E``."""
-    whitened, total = (vectors * block.whitening).conj(), np.zeros_like(vectors)
+    whitened, total = _metric(block).unwhiten(vectors).conj(), np.zeros_like(vectors)
     for at, E in block.back_projections():
         scale = block.ledger.capping(at, level).astype(real_type(E.dtype))
         total += ((E @ whitened.T).conj().T * scale) @ E
-    return total * block.whitening
+    return _metric(block).whiten(total)

@@ -1,4 +1,4 @@
-"""How the basis moves. Both rules precondition by (Bᴴ B)⁻¹ and the diagonal of Σ A_kᴴ A_k."""
+"""How the basis moves. Both rules precondition by (Bᴴ B)⁻¹ and the `Metric`."""
 
 from collections import deque
 from typing import Protocol
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, squared_norms
 from ...parallel._runner import Runner
+from ..common.metric import Metric
 from .block import Block
 from .messages import Sums
 
@@ -20,7 +21,7 @@ _HINDSIGHT = 0.5
 
 
 class StepRule(Protocol):
-    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+    def step(self, basis: Array, sums: Sums, metric: Metric) -> Array:
         """The next basis, after a visit with this one."""
         ...
 
@@ -29,13 +30,13 @@ class StepRule(Protocol):
         ...
 
 
-def precondition(gram: Array, inverse_diagonal: Array, descent: Array) -> Array:
+def precondition(gram: Array, metric: Metric, descent: Array) -> Array:
     """Close to the Newton step, whatever the condition number of B."""
     scale = np.sqrt(gram.diagonal().real)
     scale[scale == 0] = np.inf
     outer = np.outer(scale, scale)
     inverse = np.linalg.inv(gram / outer + _RIDGE * np.eye(len(scale))) / outer
-    return (inverse.astype(descent.dtype) @ descent) * inverse_diagonal
+    return metric.solve(inverse.astype(descent.dtype) @ descent)
 
 
 def _inner(a: Array, b: Array) -> float:
@@ -57,7 +58,7 @@ class QuasiNewton:
         self._pairs.clear()
         self._last = None
 
-    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
+    def step(self, basis: Array, sums: Sums, metric: Metric) -> Array:
         scale, descent = 1.0, sums.descent
         if self._last is not None:
             old_basis, old_descent, old_level = self._last
@@ -67,7 +68,7 @@ class QuasiNewton:
             if sums.level > _OVERSHOOT * old_level and bend > 0:
                 self._pairs.clear()
                 return old_basis + min(max(best, _SHORTEST), _SHORT) * moved
-            stiffness = _inner(change, precondition(sums.gram, inverse_diagonal, change))
+            stiffness = _inner(change, precondition(sums.gram, metric, change))
             if bend > 0 and stiffness > 0:
                 self._pairs.append((moved, change, bend))
                 scale, beyond = bend / stiffness, min(max(best - 1, -_HINDSIGHT), _HINDSIGHT)
@@ -80,7 +81,7 @@ class QuasiNewton:
         for moved, change, bend in reversed(self._pairs):
             shares.append(_inner(moved, direction) / bend)
             direction = direction - shares[-1] * change
-        direction = scale * precondition(sums.gram, inverse_diagonal, direction)
+        direction = scale * precondition(sums.gram, metric, direction)
         for moved, change, bend in self._pairs:
             direction += (shares.pop() - _inner(change, direction) / bend) * moved
         return basis + direction
@@ -96,8 +97,8 @@ class ConjugateGradient:
     def reset(self) -> None:
         self._last = None
 
-    def step(self, basis: Array, sums: Sums, inverse_diagonal: Array) -> Array:
-        direction = precondition(sums.gram, inverse_diagonal, sums.descent)
+    def step(self, basis: Array, sums: Sums, metric: Metric) -> Array:
+        direction = precondition(sums.gram, metric, sums.descent)
         size = _inner(direction, sums.descent)
         if self._last is not None and self._last[2] > 0:
             old_direction, old_descent, old_size = self._last

@@ -7,6 +7,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._linalg import orthonormal
 from ...operators._measurements import Measurements
+from ..common.metric import Metric
 from ..common.solution import FrameFits, Solution
 from ..common.task import Layout, Task
 from .encode import settle
@@ -31,7 +32,7 @@ class Tracker:
         """Fit a batch, and then learn from it. `known` is the last fit from scratch."""
         basis = self.basis
         fits, sums, frames = settle(data, basis, task.bound, n_jobs)
-        self._learn(sums, frames.diagonal, frames.task.layout, task.decay)
+        self._learn(sums, frames.metric.diagonal, frames.task.layout, task.decay)
         lost = np.flatnonzero(data.operators.counts < len(basis))
         return replace(known, basis=basis, frames=fits, doubts=[], unrecovered=lost)
 
@@ -48,10 +49,9 @@ class Tracker:
         self._gram = kept * self._gram + gram
         # Few frames measure an entry once or not at all, where the Hessian assumes the average.
         caution = max(layout.n / max(layout.measurements, 1) - 1, 0)
-        tiny = np.finfo(diagonal.dtype).tiny ** 0.5
         step = precondition(
             (self._gram + caution * gram) / (layout.unit**2 * self._frames),
-            1 / (self._diagonal + tiny),
+            Metric.of(self._diagonal, None, layout.dtype),
             sums.descent,
         )
         self.basis, change = orthonormal(self.basis + layout.transform.adjoint(step))

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..._arrays import Array, runs
+from ..._arrays import Array
 from ...operators._measurements import Measurements
-from ...operators._system import System
+from .accuracy import COSTLY, Accuracy
+from .examine import examine
 from .solution import FrameFits, Solution
 from .task import Layout
 
@@ -16,8 +17,8 @@ _DROWNED = 0.01
 POOR, _NOTABLE = 0.5, 0.1
 #: What thin coverage leaves open counts from this many times the residual.
 _BEYOND_RESIDUAL = 3.0
-#: Frames are few if one component takes the first share of the measurements, or all the second.
-_COSTLY, _ALL_COSTLY = 0.1, 0.2
+#: Frames are also few if all components take this share of the measurements.
+_ALL_COSTLY = 0.2
 #: A fit is loose if it predicts with this many times its residual, and at least the second error.
 _LOOSE, _INEXACT = 5.0, 1e-3
 #: With fewer whole frames, noise has no edge that a component could stand above.
@@ -47,22 +48,16 @@ def with_doubts(solution: Solution, data: Measurements, layout: Layout) -> Solut
     """Complete the solution of a solver that passes no verdict of its own."""
     assert isinstance(solution.frames, FrameFits)
     solution.doubts += about_model(layout, len(solution.basis), solution.frames.sparse.nnz)
+    evidence, metric = examine(solution, data, layout)
     if layout.peak and layout.measurements < layout.q * layout.n:
-        solution.doubts += about_coverage(layout.n - _reached(data), layout.n)
+        solution.doubts += about_coverage(
+            layout.n - int(np.count_nonzero(metric.diagonal)), layout.n
+        )
+    accuracy = Accuracy.of(evidence, layout, metric)
+    # A fit that has not converged says so, and its residual is no measure of the noise.
+    solution.doubts = accuracy.doubts(solution.doubts) if solution.converged else solution.doubts
+    solution.error = accuracy.error
     return solution
-
-
-def _reached(data: Measurements) -> int:
-    """The entries, or frequencies, that some frame measures."""
-    rng, total = np.random.default_rng(0), np.zeros(1, bool)
-    for at in runs(len(data), 2**18 // max(data.operators.shape[1:])):
-        Y, operators = System(data[at]).standard()
-        probe = (1 + rng.random(Y.shape)) * (np.arange(Y.shape[1]) < operators.counts[:, None])
-        probe = probe.astype(Y.dtype)
-        total = total | operators.inner.adjoint(probe).any(axis=0)
-        if total.all():
-            break
-    return int(np.count_nonzero(total))
 
 
 def about_range(layout: Layout) -> list[str]:
@@ -108,7 +103,7 @@ def about_thin_coverage(counts: Array, rank: int, residual: float) -> list[str]:
 def about_few_frames(layout: Layout, rank: int, holdout_error: float, residual: float) -> list[str]:
     """Where a component takes a tenth of the measurements, one that is missed looks like noise."""
     cost = (layout.n + layout.q) / layout.measurements
-    may_miss = cost > _COSTLY and holdout_error > _NOTABLE
+    may_miss = cost > COSTLY and holdout_error > _NOTABLE
     is_loose = rank * cost > _ALL_COSTLY and holdout_error > max(_LOOSE * residual, _INEXACT)
     if not (may_miss or is_loose):
         return []

@@ -57,6 +57,8 @@ class Solution:
     doubts: list[str] = field(default_factory=list)
     #: Where entries are observed directly, how much noisier than is typical each one is.
     entry_noise: Array | None = None
+    #: An estimate of the frames' relative error.
+    error: float | None = None
 
 
 def relative(squared_errors: Array, energies: Array) -> Array:

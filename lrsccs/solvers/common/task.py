@@ -10,6 +10,7 @@ from ..._memory import check_memory
 from ...operators._measurements import Measurements
 from ...operators._system import System
 from ...operators._transforms import Transform
+from .colour import UNLIKE, colour
 from .kernels import LEAST_SIDE
 
 #: Bytes for each entry of a frame: the basis and the solver's copies of it, at a typical rank.
@@ -47,6 +48,8 @@ class Layout:
     fingerprint: Array | None
     explicit: bool = False  # the A_k are matrices
     usual_peak: float = 0.0  # the largest magnitude in a typical frame
+    gain: float = 1.0  # the squared norm of a typical row of the A_k
+    is_coloured: bool = False  # the rows need whitening
 
     @classmethod
     def of(cls, data: Measurements) -> "Layout":
@@ -61,6 +64,7 @@ class Layout:
         answers = data.operators.project(some, signs(n)[None].astype(Y.dtype))[:, 0]
         _check_gain(answers, Y.dtype)
         alike = (answers == answers[0]).all()
+        gain, is_coloured = colour(data)
         return cls(
             q=q,
             m=m * (1 + doubled),
@@ -72,6 +76,8 @@ class Layout:
             pointwise=System(data).is_pointwise,
             peak=float(peaks.max()),
             fingerprint=answers[0, :_FINGERPRINT] if alike else None,
+            gain=gain,
+            is_coloured=is_coloured,
             explicit=operators.is_explicit,
             usual_peak=float(np.quantile(usual[usual > 0], 0.5, method="lower"))
             if usual.any()
@@ -90,8 +96,10 @@ class Layout:
                 "precision and kind of operator."
             )
         alike = np.array_equal(self.fingerprint, other.fingerprint)  # type: ignore[arg-type]
+        are_unlike = not 1 / UNLIKE < self.gain / other.gain < UNLIKE
         return replace(
             self,
+            is_coloured=self.is_coloured or other.is_coloured or are_unlike,
             q=self.q + other.q,
             m=max(self.m, other.m),
             measurements=self.measurements + other.measurements,

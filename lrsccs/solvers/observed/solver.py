@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._arrays import Array
 from ...parallel._runner import Runner
+from ..common.accuracy import Accuracy, Evidence
+from ..common.metric import Metric
 from ..common.monitor import Monitor
 from ..common.solution import FrameFits, Solution
 from ..common.task import Task
@@ -112,9 +114,19 @@ class ObservedSolver:
             holdout_error=self.progress.holdout_error,
             unrecovered=np.concatenate(self.runner.each(ObservedBlock.lost)),
             doubts=doubts_about(self.task, self.columns, model, rank, self.progress),
+            error=self._error(rank),
             entry_noise=np.maximum(deviations / self.columns.typical(deviations), 1),
             encoder=Encoder(model, change),
         )
+
+    def _error(self, rank: int) -> float:
+        """Of the low-rank part. Outliers are left out of both the residual and its energy."""
+        layout = self.task.layout
+        seen = layout.measurements / (layout.q * layout.n)
+        fit = Evidence(rank, 0, 1.0, seen * self.progress.residual**2)
+        return Accuracy.of(
+            fit, layout, Metric.of(np.full(layout.n, seen), None, layout.dtype)
+        ).error
 
     def _rank(self, model: FactorModel) -> int:
         return model.rank(self.task.layout.q) if self.task.rank is None else self.task.rank

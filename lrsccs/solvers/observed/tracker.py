@@ -45,6 +45,7 @@ class ObservedTracker:
             known.converged,
             known.holdout_error,
             lost,
+            error=known.error,
             entry_noise=known.entry_noise,
             encoder=encoder,
         )

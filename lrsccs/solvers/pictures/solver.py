@@ -94,6 +94,7 @@ def solve_mri(
                 holdout_error=holdout_error,
                 unrecovered=np.flatnonzero(empty),
                 doubts=_doubts(holdout_error, count < q * n or not System(data).is_pointwise),
+                error=_error(holdout_error, schedule.threshold / size),
                 threshold=schedule.threshold * unit,
             )
 
@@ -179,6 +180,12 @@ def _fill_gaps(B: Array, empty: Array) -> Array:
         return B
     seen = np.flatnonzero(~empty)
     return np.stack([np.interp(np.arange(len(B)), seen, b[seen]) for b in B.T], 1).astype(B.dtype)
+
+
+def _error(holdout_error: float | None, threshold: float) -> float:
+    """Between the error on unseen samples and the size of the detail that was taken for noise."""
+    held = threshold if holdout_error is None else holdout_error
+    return float(np.sqrt((held**2 + threshold**2) / 2))
 
 
 def _doubts(holdout_error: float | None, inferred: bool) -> list[str]:

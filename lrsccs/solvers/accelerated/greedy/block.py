@@ -5,6 +5,7 @@ import numpy as np
 from ...._arrays import Array, real_type, squared_norms
 from ....operators._measurements import Measurements
 from ....operators._system import Maps, System
+from ...common.metric import Metric
 from ...common.task import Task
 from ..block import Block, Entries
 from ..chunk import Chunk
@@ -38,8 +39,8 @@ _PROMISING, _BATCH = 0.6, 2
 class GreedyBlock(Block):
     """With explicit matrices a visit reads each once; other operators go by batches."""
 
-    def __init__(self, data: Measurements, first: int, task: Task) -> None:
-        super().__init__(data, first, task)
+    def __init__(self, data: Measurements, first: int, task: Task, *ridge: float) -> None:
+        super().__init__(data, first, task, *ridge)
         automatic = min(task.layout.m // _MEASUREMENTS_PER_ENTRY, MOST_ENTRIES)
         self._capacity = automatic if task.bound is None else task.bound
         self._sets = [self._allocate(chunk.load()[0]) for chunk in self.chunks]
@@ -48,10 +49,10 @@ class GreedyBlock(Block):
         self._attempts = np.zeros(len(self.B), np.int64)
         self._attempted_at = np.full(len(self.B), np.inf)
 
-    def calibrate(self, whitening: Array) -> None:
-        super().calibrate(whitening)
-        if self._is_explicit and whitening.any():
-            self.ledger.gains[:] = np.mean(whitening[whitening > 0].astype(float) ** -2)
+    def calibrate(self, metric: Metric) -> None:
+        super().calibrate(metric)
+        if self._is_explicit and metric.weights.any():
+            self.ledger.gains[:] = np.mean(metric.diagonal[metric.weights > 0])
 
     def visit(self, basis: Array, plan: Plan) -> Sums:
         if not hasattr(self, "plan") or plan.holdout != self.plan.holdout:
@@ -67,7 +68,7 @@ class GreedyBlock(Block):
         )
         capacity = len(basis) + self._capacity + SLACK
         self._work = workspace(capacity, max(sets.y.shape[1] for sets in self._sets), dtype)
-        self._column_norms = np.zeros(n if self.whitening is None else 0)
+        self._column_norms = np.zeros(n if self.metric is None else 0)
         return super().visit(basis, plan)
 
     def entries(self, i: int) -> Entries:
@@ -80,7 +81,9 @@ class GreedyBlock(Block):
 
     def _chunk_frames(self, data: Measurements) -> int:
         A, (_, m, n) = Maps(data.operators), data.operators.shape
-        if A.is_explicit and not A.is_resident(System(data).dtype):
+        if self.task.layout.is_coloured or (
+            A.is_explicit and not A.is_resident(System(data).dtype)
+        ):
             return _SMALL_MATRIX // (m * n)
         return super()._chunk_frames(data)
 
@@ -113,7 +116,7 @@ class GreedyBlock(Block):
         A, restarts, n = chunk.maps, self._restarts(chunk.at), self.task.layout.n
         unknown = np.zeros(n, sets.used.dtype)
         if self._is_explicit:
-            weights = unknown if self.whitening is None else self.whitening**2
+            weights = unknown if self.metric is None else self.metric.weights**2
             every, norms = np.arange(len(back)), self._column_norms
             self._search(i, every, A, self.basis, weights, restarts, back, norms)
         else:
@@ -171,7 +174,7 @@ class GreedyBlock(Block):
         at, criteria, dtype = chunk.at, self._criteria, back.dtype
         active, before = np.arange(len(back)), np.full(len(back), -1)
         projected = A.inner.project(self.basis)
-        if self.whitening is None:
+        if self.metric is None:
             self.ledger.gains[at] = chunk.gains()
         for turn in range(self._capacity + 2):
             support = sets.support[active, : sets.size[active].max()]

@@ -21,6 +21,8 @@ _ROUNDING, _NEARLY = 4.0, 1.01
 _PROMISING = 0.75
 #: A column lies in the span of A_k U if less than this many rounding errors of it are left.
 _SPANNED = 1e3
+#: A column with this share of the typical squared norm is not tried: it would take a huge value.
+_FAINT = 0.01
 #: A fresh start has this patience, and must gain this share of an entry's evidence. The starts
 #: end once one is typical of all frames, and leaves the third share of the squared residual.
 _FRESH_PATIENCE, _BETTER, _MENDED = 4, 1e-3, 0.1
@@ -184,7 +186,7 @@ def visit_matrices(
             column_norms(A, own)
             for h in range(n):
                 diagonal[h] += own[h]
-            _invert(own, 0.0)
+            _invert(own, _FAINT * own.mean())
         project(A, basis, w.columns)
         for i in range(f.size[k]):
             _place(w, A, r, i, f.support[k, i])
@@ -200,7 +202,7 @@ def visit_matrices(
         # normalised after A_k U is taken out of them.
         factorise(w, r, f.y[k], f.used[k])
         column_norms(A, own)
-        floor = _SPANNED * w.eps * np.sqrt(energy(own) / n)
+        floor = max(_SPANNED * w.eps * np.sqrt(energy(own) / n), _FAINT * own.mean())
         for i in range(r):
             correlate(A, w.Q[i], ranking)
             for h in range(n):

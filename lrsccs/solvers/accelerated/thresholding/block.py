@@ -34,8 +34,8 @@ class ThresholdingBlock(Block):
     H keeps what stands out of the aliasing, and μ_k is Barzilai and Borwein's step size.
     """
 
-    def __init__(self, data: Measurements, first: int, task: Task) -> None:
-        super().__init__(data, first, task)
+    def __init__(self, data: Measurements, first: int, task: Task, *ridge: float) -> None:
+        super().__init__(data, first, task, *ridge)
         self._width = image_width(task.layout.frame_shape)
         self._entries = [
             (
@@ -73,7 +73,7 @@ class ThresholdingBlock(Block):
     def _visit(self, i: int, back: Array) -> None:
         chunk, at, ledger = self.chunks[i], self.chunks[i].at, self.ledger
         (Y, A), held = chunk.load(), chunk.held(self.plan.holdout)
-        if self.whitening is None:
+        if self.metric is None:
             ledger.gains[at] = chunk.gains()
         G = for_kernels(A.inner.project(self.basis), Y.dtype)
         G_held = G[held[0], :, held[1]]
