@@ -24,6 +24,7 @@ from lrsccs.datasets import golden_angle_mask, make_problem, moving_phantom
 from lrsccs.operators import FourierOperator, _whitened
 from lrsccs.operators._system import System
 from lrsccs.solvers.common.colour import colour
+from lrsccs.solvers.common.metric import Metric
 
 FAMILIES = runpy.run_path(Path(__file__).parents[2] / "benchmarks/families.py")["FAMILIES"]
 COLOURED = ["rows scaled", "columns correlated", "frames scaled", "0 or 1", "uniform in [0, 1]"]
@@ -65,6 +66,18 @@ def test_a_blur_gives_a_bounded_answer_and_says_what_is_hidden():
     Y, A, X = measured("blur, then samples", (300, 64, 256), offset=1)
     with pytest.warns(RecoveryWarning, match=r"hide 1\d\d of the 256 directions"):
         assert relative(AltGDminLPS().fit_predict(Y, A), X) < 0.5
+
+
+@pytest.mark.parametrize(("family", "hides"), [("blur, then Gaussian", True), ("0 or 1", False)])
+def test_lanczos_counts_what_the_eigenvalues_show(family, hides):
+    rows = measured(family, (60, 40, 400))[1].reshape(-1, 400)
+    M = rows.T @ rows / 60
+    M = M - (not hides) * 0.99 * 40 * np.outer(rows.mean(axis=0), rows.mean(axis=0))
+    scaled = M / np.sqrt(np.outer(M.diagonal(), M.diagonal()))
+    expected = np.count_nonzero(np.linalg.eigvalsh(scaled) < 0.01)
+    found = Metric.of(M.diagonal(), None, M.dtype).probed(lambda row: row @ M, M.dtype)
+    assert (expected > 50) == hides
+    assert found.hidden == pytest.approx(expected, rel=0.3)
 
 
 @pytest.mark.parametrize("form", ["sparse", "matrix-free", "mapped", "complex", "single", "ragged"])

@@ -37,6 +37,7 @@ class Coordinator:
         self.basis = np.zeros((0, size), layout.dtype)
         self.metric = Metric.of(np.zeros(size), None, layout.dtype)
         self._full: Array | None = None
+        self._probed: Metric | None = None
         #: Entries or frequencies that some frame measures; None until the first visit.
         self.reached: int | None = None
         self._level, self._cap, self._excess = np.inf, np.inf, 0.0
@@ -74,6 +75,17 @@ class Coordinator:
             if -_OVERSHOOT <= gain < _SETTLED:
                 break
         return sums
+
+    def probed_metric(self) -> Metric:
+        """`metric`, with what it hides. Where that takes passes, they are made only once."""
+        layout = self.task.layout
+        if not layout.is_coloured or self._full is not None:
+            return self.metric
+        if self._probed is None:
+            self._probed = self.metric.probed(
+                lambda row: self.runner.total(_normal_product, row) / layout.q, layout.dtype
+            )
+        return self._probed
 
     def for_noise(self) -> "Coordinator":
         """The same basis on blocks that are whitened as noisy measurements should be."""
@@ -127,6 +139,15 @@ class Coordinator:
         if self.reached is None:
             self.reached = int(np.count_nonzero(diagonal))
             self.calibrate()
+
+
+def _normal_product(block: Block, row: Array) -> Array:
+    """``row @ _normal_matrix(block)``."""
+    total = np.zeros_like(row)
+    for chunk in block.chunks:
+        A = chunk.maps.inner
+        total += A.adjoint(A.project(row)[:, 0]).sum(axis=0)
+    return total
 
 
 def _normal_matrix(block: Block) -> Array:

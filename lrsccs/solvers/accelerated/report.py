@@ -89,7 +89,7 @@ class Report:
         if layout.explicit and sparse_energy and not self._is_large:
             masked = sparse_energy * frames.runner.total(masked_entries) / (layout.q * layout.n)
         fit = Evidence(len(frames.basis), sums.entries, energy, sums.residual, *held, lost, masked)
-        return Accuracy.of(fit, frames.task.layout, frames.metric)
+        return Accuracy.of(fit, frames.task.layout, frames.probed_metric())
 
     def _observability(self) -> Observability | None:
         frames, layout, sums = self._frames, self._frames.task.layout, self._sums

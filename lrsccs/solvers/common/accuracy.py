@@ -61,7 +61,7 @@ class Accuracy:
     n: int
     has_lost: bool = False  # frames, which get a warning of their own
     masked: float = 0.0
-    are_few: bool = False  # the measurements
+    may_be_stuck: bool = False  # for too few measurements, or a step that ignores their colour
 
     @classmethod
     def of(cls, fit: Evidence, layout: Layout, metric: Metric) -> "Accuracy":
@@ -87,7 +87,7 @@ class Accuracy:
             n,
             fit.lost > 0,
             fit.masked / fit.energy,
-            cost > COSTLY,
+            cost > COSTLY or (layout.is_coloured and metric.root is None),
         )
 
     @property
@@ -113,7 +113,7 @@ class Accuracy:
                 f"from the low-rank part. {about}. Let every frame measure every entry."
             ]
         most = _LARGE if self.unexplained > self.noise else _USELESS
-        if self.error > (_UNSURE if self.are_few else most):
+        if self.error > (_UNSURE if self.may_be_stuck else most):
             return [
                 f"{about}. Measure more, use more frames, or leave the model freer to fit them."
             ]

@@ -1,16 +1,20 @@
 """M, the mean of the A_kᴴ A_k: it preconditions the steps and whitens back-projections."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._arrays import Array, real_type
+from ..._linalg import orthonormal
 
 #: A diagonal entry or an eigenvalue below this share of the largest, or of the mean, is unmeasured.
 #: Leaving such directions alone keeps the basis bounded.
 _UNMEASURED, _HIDDEN = 1e-20, 2e-3
 #: For coloured matrices with up to this many columns, M is used in full.
-MOST_COLUMNS = 1024
+MOST_COLUMNS = 2048
+#: Beyond that, so many steps of Lanczos's method count the eigenvalues below the share.
+_STEPS, _FAINT = 30, 0.01
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,25 @@ class Metric:
         gain = diagonal.mean() * np.sum(np.abs(root) ** 2) / np.count_nonzero(kept)
         hidden = np.count_nonzero(measured) - np.count_nonzero(kept)
         return cls(diagonal, weights, root.astype(dtype), int(hidden), float(gain))
+
+    def probed(self, apply: Callable[[Array], Array], dtype: np.dtype) -> "Metric":
+        """With `hidden` and `noise_gain` from ``apply(v) = v @ M``, where M is too large to hold.
+
+        This is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017), with one probe.
+        """
+        measured = self.weights > 0
+        if not measured.any():
+            return self
+        start = np.random.default_rng(0).choice([-1.0, 1.0], (1, len(measured))) * measured
+        V, images = (start / np.linalg.norm(start)).astype(dtype), []
+        for _ in range(_STEPS):
+            images.append(self.whiten(apply(self.unwhiten(V[-1:]))))
+            V = orthonormal(np.vstack([V, images[-1]]))[0]
+        values, vectors = np.linalg.eigh(np.vstack(images) @ V[:-1].conj().T)
+        shares, kept = np.abs(vectors[0]) ** 2, values > _FAINT
+        hidden = round(float(shares[~kept].sum()) * int(np.count_nonzero(measured)))
+        gain = self.noise_gain * float(np.sum(shares[kept] / values[kept]))
+        return replace(self, hidden=hidden, noise_gain=gain)
 
     def whiten(self, back: Array) -> Array:
         """Back-projections, so that those of noise are white."""

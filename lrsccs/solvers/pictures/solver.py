@@ -16,6 +16,7 @@ from ..._linalg import orthonormal_factors
 from ...operators._measurements import Measurements
 from ...operators._system import System
 from ...parallel._threads import ThreadRunner
+from ..common.accuracy import Accuracy
 from ..common.doubts import POOR
 from ..common.holdout import FIT_STRIDE, HoldOut
 from ..common.monitor import Monitor
@@ -35,6 +36,8 @@ _AT_REST, _SPAN = 0.95, 5
 _MOST_MOMENTUM = 0.9
 #: The mean image is only a start, so conjugate gradients stop at this relative residual.
 _MEAN_TOL = 1e-4
+#: The detail that the filters remove, as a share of their threshold.
+_LOST_DETAIL = 0.5
 #: Iterations until the rank is full, the least and most that the threshold may take to come to
 #: rest, and those that follow with the held-out measurements put back.
 _GROWTH, _SOONEST, _LATEST, _POLISH = 28, 36, 100, 12
@@ -80,21 +83,23 @@ def solve_mri(
         schedule = _Schedule(size, _NOISE_MULTIPLE * smoothing)
         B, U = np.ones((q, 1), mean.dtype), mean[None]
         B_old, U_old = B, U
-        holdout_error = None
+        holdout_error, residual = None, 0.0
 
         def solution() -> MRISolution:
             coefficients, basis = orthonormal_factors(
                 _fill_gaps(B, empty), U * blocks.blocks[0].data.support
             )
             parts = blocks.each(MRIBlock.fits, coefficients, basis, NEGLIGIBLE * schedule.threshold)
+            error = _error(holdout_error, residual, schedule.threshold / size)
+            is_inferred = count < q * n or not System(data).is_pointwise
             return MRISolution(
                 basis,
                 FrameFits.join(parts),
                 converged=schedule.done,
                 holdout_error=holdout_error,
                 unrecovered=np.flatnonzero(empty),
-                doubts=_doubts(holdout_error, count < q * n or not System(data).is_pointwise),
-                error=_error(holdout_error, schedule.threshold / size),
+                doubts=_doubts(holdout_error, error, n) if is_inferred else [],
+                error=error,
                 threshold=schedule.threshold * unit,
             )
 
@@ -122,7 +127,8 @@ def solve_mri(
                 U = U - blocks.total(MRIBlock.basis_noise, U, tiles, q, variance, edges)
             blocks.each(MRIBlock.shrink, B, U, variance, momentum(iteration + 1))
 
-            monitor.record(np.sqrt(sum(residuals) / (energy or 1)), len(U), solution)
+            residual = float(np.sqrt(sum(residuals) / (energy or 1)))
+            monitor.record(residual, len(U), solution)
             if schedule.done:
                 break
         return solution()
@@ -182,15 +188,15 @@ def _fill_gaps(B: Array, empty: Array) -> Array:
     return np.stack([np.interp(np.arange(len(B)), seen, b[seen]) for b in B.T], 1).astype(B.dtype)
 
 
-def _error(holdout_error: float | None, threshold: float) -> float:
-    """Between the error on unseen samples and the size of the detail that was taken for noise."""
-    held = threshold if holdout_error is None else holdout_error
-    return float(np.sqrt((held**2 + threshold**2) / 2))
+def _error(holdout_error: float | None, residual: float, threshold: float) -> float:
+    """What unseen samples miss beyond the fitted ones, and the detail that passed for noise."""
+    gap = max((holdout_error or 0.0) ** 2 - residual**2, 0.0)
+    return float(np.sqrt(gap + (_LOST_DETAIL * threshold) ** 2))
 
 
-def _doubts(holdout_error: float | None, inferred: bool) -> list[str]:
-    if holdout_error is None or holdout_error < POOR or not inferred:
-        return []
+def _doubts(holdout_error: float | None, error: float, n: int) -> list[str]:
+    if holdout_error is None or holdout_error < POOR:
+        return Accuracy(error**2, 0.0, 0.0, 0, n).doubts([])
     return [
         f"The fit predicts unseen measurements with a relative error of {holdout_error:.2f}. "
         "Check that the mask, trajectory and coil maps belong to this k-space and that the time "
