@@ -24,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
 }
 
 
@@ -37,13 +38,22 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that only kernels call. The wrapper for Python is most of a small one's code."""
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+
+
 @cache
 def _fingerprint(name: str) -> str:
     """A hash of a module's source, and of those it imports kernels and `kernel` from."""
     module, digest = sys.modules[name], sha256()
     with suppress(AttributeError, OSError):  # there is no source file
         digest.update(Path(str(module.__file__)).read_bytes())
-    used = {item.__module__ for item in vars(module).values() if item is kernel or is_jitted(item)}
+    used = {
+        item.__module__
+        for item in vars(module).values()
+        if item is kernel or item is inner or is_jitted(item)
+    }
     for other in sorted(used - {name}):
         digest.update(_fingerprint(other).encode())
     return digest.hexdigest()

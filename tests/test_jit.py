@@ -11,9 +11,9 @@ from lrsccs._jit import _fingerprint
 SCRIPT = """
 import numba
 import numpy as np
-from lrsccs.solvers.accelerated.greedy.least_squares import energy
+from lrsccs.solvers.accelerated.thresholding.kernels import pick
 assert numba.njit(eval("lambda: 1", {}))() == 1  # someone else's function, of no module
-assert energy(np.array([3.0, 4.0])) == 25
+assert pick(np.array([[3.0, 4.0]]), np.array([1]), np.array([1])) == [4]
 """
 MODULE = "from lrsccs._jit import kernel\n{}\n@kernel\ndef {}(x):\n    return {}\n"
 

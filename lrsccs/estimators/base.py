@@ -20,6 +20,7 @@ from ..operators._adjoint import screen_adjoint
 from ..operators._base import frame_index
 from ..operators._measurements import Measurements
 from ..operators._system import System
+from ..parallel._blas import serial_blas
 from ..solvers.common.monitor import Interrupted, Monitor
 from ..solvers.common.solution import FrameFits, Solution
 from .persistence import save_model
@@ -342,6 +343,7 @@ class FactoredEstimator(
     def _n_features_out(self) -> int:
         return self.rank_
 
+    @serial_blas()
     def _read(self, Y: Any, operators: Any, reset: bool = False) -> Measurements:
         if not reset:
             check_is_fitted(self)

@@ -63,7 +63,7 @@ class Explicit(MeasurementOperator):
     def _run(self) -> slice | None:
         """The frames as a slice of the original ones, if they are consecutive."""
         frames = self._frames
-        if len(frames) and (frames[1:] - frames[:-1] == 1).all():
+        if len(frames) == 1 or (len(frames) and (frames[1:] - frames[:-1] == 1).all()):
             return slice(int(frames[0]), int(frames[-1]) + 1)
         return None
 

@@ -26,7 +26,9 @@ def _controller() -> ThreadpoolController:
 def serial_blas() -> Iterator[None]:
     """Each thread that calls BLAS must enter this: MKL and OpenMP have a limit for each thread.
 
-    A pool of pthreads has one for the process, which overlapping fits share.
+    A pool of pthreads has one for the process, which overlapping fits share. The checks of the
+    input enter it too: BLAS threads spin for a tenth of a second after any work, on the very cores
+    that the fit then needs.
     """
     own: _Counts = []
     with _lock:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from functools import reduce
 from operator import add
-from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Concatenate, ParamSpec, Protocol, Self, TypeVar
 
 from ..operators._measurements import Measurements
 
@@ -30,6 +30,9 @@ class Remote(Protocol):
 
 class Runner(Protocol):
     """Holds blocks of frames, wherever they live, and runs a job on all of them."""
+
+    #: Whether a job starts within microseconds, so that short ones are worth it.
+    is_local: ClassVar[bool]
 
     def __enter__(self) -> Self: ...
 

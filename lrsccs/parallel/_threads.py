@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from itertools import pairwise
 from math import isfinite
 from numbers import Real
 from queue import Empty, SimpleQueue
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -47,7 +46,8 @@ class Threads:
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """`function` of each item, in order."""
-        jobs: list[tuple[Future, Any, Any]] = [(Future(), function, item) for item in items]
+        answers: SimpleQueue = SimpleQueue()
+        jobs = [(answers, i, function, item) for i, item in enumerate(items)]
         try:
             for job in jobs[1:]:
                 self._queue.put(job)
@@ -62,9 +62,12 @@ class Threads:
                 while True:
                     self._queue.get_nowait()
             raise
-        for future, _, _ in jobs:
-            future.exception()  # no block is left running when an error is raised
-        return [future.result() for future, _, _ in jobs]
+        # All are awaited, so that no block is left running when an error is raised.
+        found = sorted([answers.get() for _ in jobs])
+        for _, _, error in found:
+            if error is not None:
+                raise error
+        return [result for _, result, _ in found]
 
     def _serve(self) -> None:
         with serial_blas():
@@ -72,7 +75,7 @@ class Threads:
                 try:
                     _run(*job)
                 except BaseException as error:  # such as SystemExit; the caller awaits an answer
-                    job[0].set_exception(error)
+                    job[0].put((job[1], None, error))
 
     def _dismiss(self, servers: Iterable[None]) -> None:
         for _ in range(self.count - 1):
@@ -94,15 +97,17 @@ def _thread_count(n_jobs: Any) -> int:
     return max(int(backend.effective_n_jobs(n_jobs)), 1)
 
 
-def _run(future: Future, function: Callable[[Any], Any], item: Any) -> None:
+def _run(answers: SimpleQueue, i: int, function: Callable[[Any], Any], item: Any) -> None:
     try:
-        future.set_result(function(item))
+        answers.put((i, function(item), None))
     except Exception as error:
-        future.set_exception(error)
+        answers.put((i, None, error))
 
 
 class ThreadRunner:
     """A `Runner` in this process, with one block for each thread, or for each part if more."""
+
+    is_local: ClassVar = True
 
     def __init__(
         self, data: Measurements | list[Measurements], factory: BlockFactory, n_jobs: int | None

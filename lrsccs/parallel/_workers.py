@@ -1,7 +1,7 @@
 """Blocks of frames on Dask workers."""
 
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from ..operators._measurements import Measurements
 from ._blas import serial_blas
@@ -11,6 +11,8 @@ from ._runner import BlockFactory, Job, P, R, add_up, run_job
 
 class WorkerRunner:
     """A `Runner` with one block for each shard, on the worker that holds the shard."""
+
+    is_local: ClassVar = False
 
     def __init__(self, shards: Placed, factory: BlockFactory) -> None:
         self._shards, self._factory = shards, factory

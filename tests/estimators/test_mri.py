@@ -1,4 +1,6 @@
 import pickle
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pytest
@@ -89,10 +91,13 @@ def test_the_threshold_follows_the_noise():
     operators = FourierOperator(LINES, MAPS)
     Y = operators.forward(X)
     noise = (np.random.default_rng(0).normal(size=(*Y.shape, 2)) @ [1, 1j]).astype(Y.dtype) / 2**0.5
-    for sigma in (0.03, 0.1):
-        model = AltGDminMRI(random_state=0).fit(Y + sigma * noise, operators)
+    heavy = partial(pytest.warns, RecoveryWarning, match="relative error is about")
+    for sigma, verdict in ((0.03, nullcontext), (0.1, heavy)):
+        with verdict():
+            model = AltGDminMRI(random_state=0).fit(Y + sigma * noise, operators)
         assert sigma < model.threshold_ < 2 * sigma
-    rough = AltGDminMRI(smoothing=0.3, random_state=0).fit(Y + sigma * noise, operators)
+    with heavy():
+        rough = AltGDminMRI(smoothing=0.3, random_state=0).fit(Y + sigma * noise, operators)
     assert error(model.reconstruct()) < 0.5 * error(rough.reconstruct())
 
 

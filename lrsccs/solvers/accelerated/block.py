@@ -43,6 +43,7 @@ class Block(ABC):
         self, data: Measurements, first: int, task: Task, ridge: float = _FIRST_RIDGE
     ) -> None:
         self.task, layout, self._source = task, task.layout, (data, first, task)
+        self.first = first
         spans = list(runs(len(data), self._chunk_frames(data)))
         self.chunks = [Chunk(data, at, first, task, ridge) for at in spans]
         energies, counts = [], []
@@ -83,15 +84,18 @@ class Block(ABC):
         self.metric = metric
 
     def visit(self, basis: Array, plan: Plan) -> Sums:
-        """Improve every b_k and s_k for this basis."""
+        """Improve the b_k and s_k of the plan's frames for this basis."""
         if len(basis) != self.B.shape[1]:
             self.B = np.zeros((len(self.B), len(basis)), self.B.dtype)
         self.basis, self.plan = basis, plan
         self.scratch.clear()
         parts: list[Sums] = []
         for at, back in self._fill(self._visit):
-            parts = [add_up([*parts, self.ledger.sums(at, self.B[at], back, plan)])]
-        parts[0].diagonal = self._diagonal()
+            rows = plan.subset.among(self.first + at.start)
+            at = slice(at.start + rows.start, at.stop, rows.step)
+            parts = [add_up([*parts, self.ledger.sums(at, self.B[at], back[rows], plan)])]
+        if plan.subset.is_last:
+            parts[0].diagonal = self._diagonal()
         return parts[0]
 
     def rebase(self, change: Array) -> None:
@@ -147,10 +151,10 @@ class Block(ABC):
 
     @abstractmethod
     def _visit(self, i: int, back: Array) -> None:
-        """Update the b_k and s_k of chunk i, and write its A_kᴴ r_k, transformed.
+        """Update the b_k and s_k of the plan's frames in chunk i, and write their A_kᴴ r_k.
 
-        In the ledger it sets `losses`, `sizes`, `fitted`, `held_errors` and `held_energies`, and
-        `gains` on the first visit.
+        Those are transformed. In the ledger it sets `losses`, `sizes`, `fitted`, `held_errors`
+        and `held_energies`, and `gains` on the first visit.
         """
 
     @abstractmethod

@@ -24,6 +24,7 @@ class Chunk:
         self.system = System(data[at])
         self.keeps = not is_mapped(data.Y)
         self._loaded: tuple[Array, Maps] | None = None
+        self._resident: Array | None = None
 
     def load(self) -> tuple[Array, Maps]:
         """Y, in units that keep its squares in range, and its operators. Do not write to Y."""
@@ -43,6 +44,18 @@ class Chunk:
     @property
     def maps(self) -> Maps:
         return self.load()[1]
+
+    def matrices(self, which: Array) -> tuple[Array, Array]:
+        """An array that holds the matrices of these frames, and their places in it."""
+        if self._resident is not None:
+            return self._resident, which
+        Y, A = self.load()
+        is_resident = A.is_resident(Y.dtype)
+        # Kernels are compiled apart for writable arrays; a read-only view makes one serve all.
+        matrices = (A if is_resident else A[which]).matrices(Y.dtype).view(np.ndarray)
+        matrices.flags.writeable = False
+        self._resident = matrices if is_resident else None
+        return matrices, which if is_resident else np.arange(len(which))
 
     def held(self, holdout: HoldOut | None) -> tuple[Array, Array]:
         """Rows and positions of the held-out measurements."""

@@ -1,5 +1,7 @@
 """The outer loop's view of all frames: it visits the blocks and keeps what they have in common."""
 
+from collections import deque
+
 import numpy as np
 
 from ..._arrays import Array, real_type
@@ -9,7 +11,7 @@ from ..common.holdout import HoldOut
 from ..common.metric import MOST_COLUMNS, Metric
 from ..common.task import Task
 from .block import Block
-from .messages import Plan, Search, Sums
+from .messages import ALL, MOST_SUBSETS, Plan, Search, Subset, Sums
 
 #: Frames are weighted down above this many times the typical squared residual. That cap follows
 #: only this power of its fall. Otherwise frames that lag because the basis is wrong where they
@@ -40,25 +42,37 @@ class Coordinator:
         self._probed: Metric | None = None
         #: Entries or frequencies that some frame measures; None until the first visit.
         self.reached: int | None = None
-        self._level, self._cap, self._excess = np.inf, np.inf, 0.0
+        self._levels, self._cap, self._excess = deque([np.inf], MOST_SUBSETS), np.inf, 0.0
+        self._inverted: tuple[Array, Array] = np.zeros(0), np.zeros(0)  # a `gram`, and its leverage
         self._is_calibrated = False
-        self._gram = np.zeros((0, 0))
+        #: Σ w_k b_kᴴ b_k over all frames, as of the last pass or sweep.
+        self.gram = np.zeros((0, 0))
         typical = self.survey.level * self.survey.measurements
-        self._negligible = task.tolerance**2 * min(self.survey.energy, _MOST_ENERGY * typical)
+        #: The squared residual of an exact fit.
+        self.negligible = task.tolerance**2 * min(self.survey.energy, _MOST_ENERGY * typical)
 
-    def visit(self, search: Search | None, evens_leverage: bool = False) -> Sums:
-        """Let every frame improve its b_k and s_k for `basis`."""
-        leverage = None
-        if evens_leverage and self._gram.any():
-            leverage = inverse_gram(self._gram) * self.task.layout.q / len(self._gram)
-        plan = Plan(search, self.holdout, self._level, self._cap, self._excess, leverage)
+    @property
+    def level(self) -> float:
+        """The squared residual per measurement of a typical frame, at the last visit."""
+        return self._levels[-1]
+
+    def visit(
+        self, search: Search | None, evens_leverage: bool = False, subset: Subset = ALL
+    ) -> Sums:
+        """Let every frame of `subset` improve its b_k and s_k for `basis`."""
+        leverage = self._leverage() if evens_leverage and self.gram.any() else None
+        plan = Plan(search, self.holdout, self.level, self._cap, self._excess, leverage, subset)
         sums = self.runner.total(Block.visit, self.basis, plan)
         self._check(sums)
-        self._gram = sums.plain_gram
+        if subset == ALL:
+            self.gram = sums.plain_gram
+        elif not sums.live:
+            return sums
         start = max(self.survey.level, sums.level)
-        before = min(self._level, start)
+        before = min(self._levels[-min(subset.count, len(self._levels))], start)
         fell = max(1 - sums.level / before, 0.0) if before else 0.0
-        self._level, self._excess = sums.level, sums.level * fell**_EXCESS_POWER
+        self._levels.append(sums.level)
+        self._excess = sums.level * fell**_EXCESS_POWER
         self._cap = _CAP * sums.level**_CAP_POWER * start ** (1 - _CAP_POWER)
         if sums.diagonal is not None:
             self._learn_diagonal(sums.diagonal)
@@ -99,15 +113,15 @@ class Coordinator:
         basis = orthonormal(rows)[0]
         change = self.basis @ basis.conj().T
         self.runner.each(Block.rebase, change)
-        is_known = len(self._gram) == len(change) == len(basis)
-        self._gram = change.conj().T @ self._gram @ change if is_known else np.zeros((0, 0))
+        is_known = len(self.gram) == len(change) == len(basis)
+        self.gram = change.conj().T @ self.gram @ change if is_known else np.zeros((0, 0))
         self.basis = basis
 
     def is_exact(self, sums: Sums) -> bool:
-        return sums.residual <= self._negligible
+        return sums.residual <= self.negligible
 
     def predicts_exactly(self, sums: Sums) -> bool:
-        return self.is_exact(sums) and sums.held_error <= _HELD_SLACK * self._negligible
+        return self.is_exact(sums) and sums.held_error <= _HELD_SLACK * self.negligible
 
     def calibrate(self) -> None:
         """Tell the blocks how to whiten their back-projected residuals."""
@@ -121,6 +135,14 @@ class Coordinator:
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), tiny)
         rows = self.metric.unwhiten(rows)
         return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), tiny)
+
+    def _leverage(self) -> Array:
+        if self._inverted[0] is not self.gram:
+            self._inverted = (
+                self.gram,
+                inverse_gram(self.gram) * self.task.layout.q / len(self.gram),
+            )
+        return self._inverted[1]
 
     def _check(self, sums: Sums) -> None:
         finite = sums.diagonal is None or np.isfinite(sums.diagonal).all()

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from ...parallel._runner import Runner
-from ..common.task import Task
+from ..common.task import Layout, Task
 from .block import Block
 from .rank import RankRule
 from .steps import StepRule
@@ -29,6 +29,11 @@ class Kind(ABC):
     @staticmethod
     @abstractmethod
     def suits(task: Task) -> bool: ...
+
+    @staticmethod
+    def most_subsets(layout: Layout) -> int:
+        """How many ordered subsets are worth their overhead, if the block heeds `Plan.subset`."""
+        return 1
 
     @staticmethod
     @abstractmethod

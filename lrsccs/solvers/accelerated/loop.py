@@ -15,6 +15,7 @@ from .coordinator import Coordinator
 from .kinds import kind_for
 from .messages import Search, Sums
 from .report import Report
+from .subsets import OrderedSubsets
 
 #: A stream's batch that has taken more iterations goes without the held-out measurements.
 _LIVE_ITERATIONS = 10
@@ -34,7 +35,8 @@ class Accelerated:
         step    U ← U + η (Σ w_k b_kᴴ b_k)⁻¹ (Σ w_k b_kᴴ A_kᴴ r_k) M⁻¹, with memory of past steps
 
     where M is the mean of A_kᴴ A_k, or its diagonal. Coloured y_k and A_k are whitened first.
-    The `Kind` says how s_k and η are found.
+    The `Kind` says how s_k and η are found. While the residual is well above the noise, an
+    iteration is instead a sweep of `OrderedSubsets`, with a step after every few frames.
 
     References
     ----------
@@ -109,7 +111,7 @@ class Accelerated:
         """Visit and step until the fit is exact or gains no more, and the basis needs no change."""
         frames, stopping = self.frames, self.stopping
         while True:
-            sums = self._visit(stopping.search)
+            sums = self._sweep() or self._visit(stopping.search)
             is_done = frames.is_exact(sums) or stopping.is_finished
             is_last = frames.is_exact(sums) or (is_done and frames.holdout is None)
             rows = self.common.absorb(sums, self._iterations, is_last)
@@ -123,15 +125,34 @@ class Accelerated:
             else:
                 self._step(sums)
 
+    def _sweep(self) -> Sums | None:
+        """Step after every few frames while that gains. Gives the sums if the fit is then exact."""
+        frames, subsets, ranks = self.frames, self.subsets, self.ranks
+        subsets.reset()
+        while subsets.are_due:
+            self.steps.reset()
+            self.stopping.restart()
+            sums = self._record(subsets.sweep(self._evens_leverage))
+            if frames.is_exact(sums):
+                return sums
+            rows = self.common.absorb(sums, self._iterations, is_last_chance=False)
+            if rows is None and ranks.is_proven(sums):  # only a whole pass may take a change back
+                rows = ranks.revise(sums, subsets.is_slow, is_stalled=False)
+            if rows is not None or self._has_drifted:
+                self._rebase(frames.basis if rows is None else rows)
+        return None
+
     def _visit(self, search: Search | None) -> Sums:
-        frames = self.frames
-        sums = frames.visit(search, self.kind.evens_leverage and frames.holdout is not None)
-        self._iterations += 1
+        sums = self.frames.visit(search, self._evens_leverage)
         if search is not None:
             self.stopping.note(sums)
+        return self._record(sums)
+
+    def _record(self, sums: Sums) -> Sums:
+        self._iterations += 1
         self.report.note(sums)
         self._after_step()
-        self.monitor.record(self.report.residual, len(frames.basis), self.report.solution)
+        self.monitor.record(self.report.residual, len(self.frames.basis), self.report.solution)
         if self._iterations == self.task.max_iter:
             raise _OutOfIterations
         return sums
@@ -140,18 +161,28 @@ class Accelerated:
         frames = self.frames
         if not len(frames.basis):
             return
-        frames.basis = basis = self.steps.step(frames.basis, sums, frames.metric)
-        if np.abs(basis @ basis.conj().T - np.eye(len(basis))).max() > _DRIFT:
-            self._rebase(basis)
+        frames.basis = self.steps.step(frames.basis, sums, frames.metric)
+        if self._has_drifted:
+            self._rebase(frames.basis)
+
+    @property
+    def _has_drifted(self) -> bool:
+        basis = self.frames.basis
+        return np.abs(basis @ basis.conj().T - np.eye(len(basis))).max() > _DRIFT
+
+    @property
+    def _evens_leverage(self) -> bool:
+        return self.kind.evens_leverage and self.frames.holdout is not None
 
     def _use(self, frames: Coordinator) -> None:
         self.frames, self.report, self.common = frames, Report(frames), CommonOutliers(frames)
         self.steps, self.stopping = self.kind.steps(frames.runner), self.kind.stopping(self.task)
-        self.ranks = self.kind.rank(frames)
+        self.ranks, self.subsets = self.kind.rank(frames), OrderedSubsets(frames, self.kind)
 
     def _rebase(self, rows: Array) -> None:
         self.frames.rebase(rows)
         self.steps.reset()
+        self.subsets.reset()
 
     def state(self) -> dict[str, Array]:
         return {"basis": self.task.layout.transform.adjoint(self.frames.basis)}

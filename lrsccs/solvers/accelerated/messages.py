@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
+from math import exp
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from ..common.holdout import HoldOut
 
 #: The mean energy counts up to this many times the geometric mean, for one frame can be garbage.
 _MOST_SKEW = 10.0
+#: More subsets gain little, and each costs a step.
+MOST_SUBSETS = 64
 
 
 class Search(IntEnum):
@@ -18,6 +22,25 @@ class Search(IntEnum):
     ROUTINE = 0
     THOROUGH = 1
     EXHAUSTIVE = 2
+
+
+@dataclass(frozen=True)
+class Subset:
+    """The frames whose index leaves `index` when divided by `count`. By default, all."""
+
+    index: int = 0
+    count: int = 1
+
+    def among(self, first: int) -> slice:
+        """Its members among consecutive frames, of which the first has this index."""
+        return slice((self.index - first) % self.count, None, self.count)
+
+    @property
+    def is_last(self) -> bool:
+        return self.index == self.count - 1
+
+
+ALL = Subset()
 
 
 @dataclass(frozen=True)
@@ -30,6 +53,7 @@ class Plan:
     cap: float  # frames above this level are weighted down to it
     excess: float  # the part of `level` that is the basis's error, and about to go
     leverage: Array | None  # (Bᴴ B)⁻¹ q / r, to even out the frames' say in the basis
+    subset: Subset = ALL  # only for kinds whose `most_subsets` gives more than one
 
 
 @dataclass
@@ -53,15 +77,20 @@ class Sums:
     holding: int = 0  # those frames
     diagonal: Array | None = None  # of Σ w_k A_kᴴ A_k, unless it is as before
 
+    def __add__(self, other: "Sums") -> "Sums":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        totals: list = [None if ours is None else ours + theirs for ours, theirs in pairs]
+        return Sums(*totals)
+
     @property
     def level(self) -> float:
         """A geometric mean, which a few lost frames hardly move."""
-        return float(np.exp(self.log_level / self.live)) if self.live else 0.0
+        return exp(self.log_level / self.live) if self.live else 0.0
 
     @property
     def held_level(self) -> float:
         """The same for held-out measurements, where a few low frequencies would rule a sum."""
-        return float(np.exp(self.log_held / self.holding)) if self.holding else 0.0
+        return exp(self.log_held / self.holding) if self.holding else 0.0
 
 
 @dataclass
@@ -73,7 +102,7 @@ class Survey:
     log_level: float  # Σ log(energy per measurement), over the frames that have some
     live: int
 
-    @property
+    @cached_property
     def level(self) -> float:
         """The energy per measurement of typical frames."""
         typical = np.exp(self.log_level / self.live) if self.live else 0.0

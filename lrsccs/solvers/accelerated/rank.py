@@ -132,16 +132,20 @@ class RankRule(ABC):
             return self._completed(sums)
         return rows
 
+    def is_proven(self, sums: Sums) -> bool:
+        """Whether held-out measurements speak for the last change, if one is on trial."""
+        trial = self._trial
+        return trial is None or sums.held_level <= (1 - trial.gain) * trial.before.held_level
+
     def _completed(self, sums: Sums) -> Array | None:
         missing = (self._target or 0) - len(self.frames.basis)
         return self._extended(self._look(sums), missing) if missing > 0 else None
 
     def _undone(self, sums: Sums) -> Array | None:
         """The basis before the last change, if held-out measurements speak against that."""
+        is_proven = self.is_proven(sums) or self.frames.is_exact(sums)
         trial, self._trial = self._trial, None
-        if trial is None or self.frames.is_exact(sums):
-            return None
-        if sums.held_level <= (1 - trial.gain) * trial.before.held_level:
+        if trial is None or is_proven:
             return None
         if len(trial.basis) > len(self.frames.basis):
             self._needed, self._closed_at = len(trial.basis), np.inf

@@ -1,4 +1,4 @@
-"""How the basis moves. Both rules precondition by (Bᴴ B)⁻¹ and the `Metric`."""
+"""How the basis moves after a whole pass. Both rules precondition by (Bᴴ B)⁻¹ and the `Metric`."""
 
 from collections import deque
 from typing import Protocol
@@ -30,13 +30,17 @@ class StepRule(Protocol):
         ...
 
 
-def precondition(gram: Array, metric: Metric, descent: Array) -> Array:
-    """Close to the Newton step, whatever the condition number of B."""
+def scaled_inverse(gram: Array) -> Array:
+    """(Bᴴ B)⁻¹, with a ridge that is slight for each component, however weak."""
     scale = np.sqrt(gram.diagonal().real)
     scale[scale == 0] = np.inf
     outer = np.outer(scale, scale)
-    inverse = np.linalg.inv(gram / outer + _RIDGE * np.eye(len(scale))) / outer
-    return metric.solve(inverse.astype(descent.dtype) @ descent)
+    return np.linalg.inv(gram / outer + _RIDGE * np.eye(len(scale))) / outer
+
+
+def precondition(gram: Array, metric: Metric, descent: Array) -> Array:
+    """Close to the Newton step, whatever the condition number of B."""
+    return metric.solve(scaled_inverse(gram).astype(descent.dtype) @ descent)
 
 
 def _inner(a: Array, b: Array) -> float:

@@ -24,15 +24,17 @@ def colour(data: Measurements) -> tuple[float, bool]:
     if System(data).is_white:
         return 1.0, False
     gains, spreads = [], []
+    signs = 2 * np.random.default_rng(0).integers(0, 2, (_PROBES, n), np.int8) - 1
     for k in np.unique(np.linspace(0, q - 1, _FRAMES).astype(int)).tolist():
         Y, A = System(data[k : k + 1]).standard()
-        probes = np.random.default_rng(k).choice([-1.0, 1.0], (_PROBES, n)).astype(Y.dtype)
+        probes = np.roll(signs, k).astype(Y.dtype)  # others for each frame, should A_k repeat
         answers: Array = A.project(probes)[0].astype(np.result_type(Y, float))
         products, m = np.abs(answers @ answers.conj().T), int(A.counts[0])
         if 0 < (trace := products.diagonal().mean()) < np.inf:
             gains.append(trace / m)
-            pairs = (products / trace)[np.triu_indices(_PROBES, 1)]
-            spreads.append(m * np.mean(pairs**2) / (1 + m / n))
+            np.fill_diagonal(products, 0)
+            pairs = np.sum((products / trace) ** 2) / (_PROBES * (_PROBES - 1))
+            spreads.append(m * pairs / (1 + m / n))
     if not gains:
         return 1.0, False
     is_coloured = np.mean(spreads) > _COLOURED or max(gains) > UNLIKE * min(gains)

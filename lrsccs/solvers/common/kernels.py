@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._jit import kernel
+from ..._jit import inner, kernel
 
 #: As shares of the bar for one entry: what the mean of a 3×3 patch needs, and the most that one
 #: entry adds to it.
@@ -19,7 +19,7 @@ def image_width(frame_shape: tuple[int, ...]) -> int:
     return frame_shape[-1] if len(frame_shape) > 1 and min(frame_shape[-2:]) >= LEAST_SIDE else 0
 
 
-@kernel
+@inner
 def square(value: Any) -> Any:
     return value.real * value.real + value.imag * value.imag
 

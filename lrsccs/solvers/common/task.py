@@ -10,6 +10,7 @@ from ..._memory import check_memory
 from ...operators._measurements import Measurements
 from ...operators._system import System
 from ...operators._transforms import Transform
+from ...parallel._blas import serial_blas
 from .colour import UNLIKE, colour
 from .kernels import LEAST_SIDE
 
@@ -52,6 +53,7 @@ class Layout:
     is_coloured: bool = False  # the rows need whitening
 
     @classmethod
+    @serial_blas()
     def of(cls, data: Measurements) -> "Layout":
         q, m, n = data.operators.shape
         check_memory(_BYTES_PER_ENTRY * n, f"A fit of frames with {n} entries")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._arrays import Array, real_type
-from ...._jit import kernel
+from ...._jit import inner
 from ...common.kernels import square
 
 #: Gram–Schmidt is repeated if it leaves less than this share of a column's energy.
@@ -52,7 +52,7 @@ def workspace(capacity: int, m: int, dtype: np.dtype) -> Workspace:
     )
 
 
-@kernel
+@inner
 def energy(v: Array) -> float:
     total = v.dtype.type(0).real
     for j in range(len(v)):
@@ -60,7 +60,7 @@ def energy(v: Array) -> float:
     return float(total)
 
 
-@kernel
+@inner
 def _remove(unit: Array, v: Array) -> Any:
     """Take the part along `unit` out of `v`, and return its coefficient."""
     along = v.dtype.type(0)
@@ -71,7 +71,7 @@ def _remove(unit: Array, v: Array) -> Any:
     return along
 
 
-@kernel
+@inner
 def append(w: Workspace, t: int, used: Array) -> None:
     """Bring column t into the factorisation. A dependent column gets a zero pivot."""
     v, column = w.Q[t], w.columns[t]
@@ -95,7 +95,7 @@ def append(w: Workspace, t: int, used: Array) -> None:
     w.z[t] = _remove(v, w.residual)
 
 
-@kernel
+@inner
 def factorise(w: Workspace, t: int, y: Array, used: Array) -> None:
     """Fit `y` with the first t columns."""
     for j in range(len(y)):
@@ -104,7 +104,7 @@ def factorise(w: Workspace, t: int, y: Array, used: Array) -> None:
         append(w, i, used)
 
 
-@kernel
+@inner
 def solve(w: Workspace, t: int, y: Array, held: Array) -> float:
     """Fill `w.x`, and return its squared error on the held-out measurements."""
     for i in range(t - 1, -1, -1):
@@ -122,7 +122,7 @@ def solve(w: Workspace, t: int, y: Array, held: Array) -> float:
     return error
 
 
-@kernel
+@inner
 def prune(
     w: Workspace, r: int, size: int, bound: int, spare: float, penalty: float, floor: float
 ) -> tuple[int, float]:
@@ -166,10 +166,11 @@ def prune(
         order[weakest], order[left - 1] = order[left - 1], out
         losses[left - 1] = losses[left] + cost
         if P[out, out].real > 0:
-            for i in order[: left - 1]:
+            for at in range(left - 1):
+                i = order[at]
                 share = P[i, out] / P[out, out]
                 x[i] -= share * x[out]
-                for j in order[: left - 1]:
+                for j in range(size):
                     P[i, j] -= share * P[out, j]
 
     keep, best, merit = 0, 0.0, 0.0

@@ -7,49 +7,77 @@ matrix: the processor prefetches four long runs of memory better than many short
 import numpy as np
 
 from ...._arrays import Array
-from ...._jit import kernel
+from ...._jit import inner
 from ...common.kernels import square
 
 
-@kernel
+@inner
 def _rows(j: int, m: int) -> tuple[int, int, int, int]:
     """Rows past the end repeat the last, so that one loop serves."""
     quarter = (m + 3) // 4
     return j, min(j + quarter, m - 1), min(j + 2 * quarter, m - 1), min(j + 3 * quarter, m - 1)
 
 
-@kernel
-def _add(sums: tuple, weight: float, column: tuple) -> tuple:
-    return (
-        sums[0] + weight * column[0],
-        sums[1] + weight * column[1],
-        sums[2] + weight * column[2],
-        sums[3] + weight * column[3],
-    )
-
-
-@kernel
-def project(A: Array, basis: Array, out: Array) -> None:
-    """``out[i] = A @ basis[i]``."""
+@inner
+def _apply(A: Array, x: Array, out: Array) -> None:
+    """``out = A @ x``."""
     m, n = A.shape
-    r, zero = len(basis), out.dtype.type(0)
     for j in range((m + 3) // 4):
-        rows = _rows(j, m)
-        a, b, c, d = A[rows[0]], A[rows[1]], A[rows[2]], A[rows[3]]
-        for i in range((r + 3) // 4):
-            vectors = _rows(i, r)
-            s, t, u, v = basis[vectors[0]], basis[vectors[1]], basis[vectors[2]], basis[vectors[3]]
-            ss = ts = us = vs = (zero, zero, zero, zero)
+        e, f, g, k = _rows(j, m)
+        a, b, c, d = A[e], A[f], A[g], A[k]
+        s = t = u = v = out.dtype.type(0)
+        for h in range(n):
+            s, t, u, v = s + a[h] * x[h], t + b[h] * x[h], u + c[h] * x[h], v + d[h] * x[h]
+        out[e], out[f], out[g], out[k] = s, t, u, v
+
+
+@inner
+def project(A: Array, basis: Array, out: Array) -> None:
+    """``out[i] = A @ basis[i]``, for two i at a time: more sums would not fit the registers."""
+    m, n = A.shape
+    for j in range((m + 3) // 4):
+        e, f, g, k = _rows(j, m)
+        a, b, c, d = A[e], A[f], A[g], A[k]
+        for i in range(0, len(basis) - 1, 2):
+            x, y = basis[i], basis[i + 1]
+            s = t = u = v = S = T = U = V = out.dtype.type(0)
             for h in range(n):
-                column = a[h], b[h], c[h], d[h]
-                ss, ts = _add(ss, s[h], column), _add(ts, t[h], column)
-                us, vs = _add(us, u[h], column), _add(vs, v[h], column)
-            for at in range(4):
-                out[vectors[0], rows[at]], out[vectors[1], rows[at]] = ss[at], ts[at]
-                out[vectors[2], rows[at]], out[vectors[3], rows[at]] = us[at], vs[at]
+                s, t, u, v = s + a[h] * x[h], t + b[h] * x[h], u + c[h] * x[h], v + d[h] * x[h]
+                S, T, U, V = S + a[h] * y[h], T + b[h] * y[h], U + c[h] * y[h], V + d[h] * y[h]
+            out[i, e], out[i, f], out[i, g], out[i, k] = s, t, u, v
+            out[i + 1, e], out[i + 1, f], out[i + 1, g], out[i + 1, k] = S, T, U, V
+    if len(basis) % 2:
+        _apply(A, basis[len(basis) - 1], out[len(basis) - 1])
 
 
-@kernel
+@inner
+def reproject(A: Array, basis: Array, b: Array, G: Array, frame: Array, miss: Array) -> None:
+    """Bring G, the `project` of a nearby basis, up to date with one product instead of r.
+
+    Broyden's update G += b̄ ⊗ (A (b U) − b G) / ‖b‖² makes it exact along b, the frame's last
+    coefficients. What it then misses is the change of U times the change of b. `frame` and `miss`
+    are scratch.
+    """
+    size = 0.0
+    for h in range(len(frame)):
+        frame[h] = 0
+    for i in range(len(b)):
+        size += square(b[i])
+        weight, row = b[i], basis[i]
+        for h in range(len(frame)):
+            frame[h] += weight * row[h]
+    _apply(A, frame, miss)
+    for i in range(len(b)):
+        weight, row = b[i], G[i]
+        for j in range(len(miss)):
+            miss[j] -= weight * row[j]
+    for i in range(len(b) if size else 0):
+        weight, row = G.dtype.type(np.conj(b[i]) / size), G[i]
+        for j in range(len(miss)):
+            row[j] += weight * miss[j]
+
+
+@inner
 def correlate(A: Array, residual: Array, out: Array) -> None:
     """``out = Aᴴ @ residual``."""
     m, n = A.shape
@@ -67,9 +95,9 @@ def correlate(A: Array, residual: Array, out: Array) -> None:
             out[h] += np.conj(a[h]) * s
 
 
-@kernel
-def column_norms(A: Array, out: Array) -> None:
-    """The squared norm of each column."""
+@inner
+def column_norms(A: Array, out: Array) -> float:
+    """Write the squared norm of each column, and return their mean."""
     m, n = A.shape
     for h in range(n):
         out[h] = 0
@@ -81,3 +109,7 @@ def column_norms(A: Array, out: Array) -> None:
     for j in range(m - m % 4, m):
         for h in range(n):
             out[h] += square(A[j, h])
+    total = 0.0
+    for h in range(n):
+        total += out[h]
+    return total / n

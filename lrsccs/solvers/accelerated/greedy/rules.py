@@ -2,7 +2,7 @@
 
 from ...._arrays import Array
 from ....parallel._runner import Runner
-from ...common.task import Task
+from ...common.task import Layout, Task
 from ..kind import Kind
 from ..messages import Search, Sums
 from ..rank import NOT_WORSE, RankRule
@@ -19,6 +19,9 @@ _LEAST_GAIN = 0.003
 #: Shares of the level that a visit leaves: from the first on progress is slow, and from the second
 #: on the search is thorough.
 _SLOW, _THOROUGH = 0.5, 0.7
+#: A subset is worth its step if it has this many matrices, or this many entries of matrices.
+#: Without matrices, it needs the third number of entries of frames.
+_FRAMES, _MATRIX_WORK, _FRAME_WORK = 48, 2**21, 2**17
 
 
 class GreedyStopping(StoppingRule):
@@ -67,6 +70,12 @@ class Greedy(Kind):
         if bound is not None and bound <= _SMALL_BOUND:
             return m <= _BOUNDED_MEASUREMENTS
         return m <= _MEASUREMENTS and (bound is None or bound <= MOST_ENTRIES)
+
+    @staticmethod
+    def most_subsets(layout: Layout) -> int:
+        if layout.explicit:
+            return max(layout.measurements * layout.n // _MATRIX_WORK, layout.q // _FRAMES)
+        return layout.q * layout.n // _FRAME_WORK
 
     @staticmethod
     def steps(runner: Runner) -> QuasiNewton:

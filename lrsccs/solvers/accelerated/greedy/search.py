@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import TINY, Array
-from ...._jit import kernel
+from ...._jit import inner, kernel
 from ...common.kernels import square
 from .least_squares import Workspace, append, energy, factorise, prune, solve
-from .matrices import column_norms, correlate, project
+from .matrices import column_norms, correlate, project, reproject
 
 #: Entries that a search may hold beyond the bound before it prunes.
 SLACK = 4
@@ -38,7 +38,17 @@ class ActiveSets(NamedTuple):
     values: Array
     size: Array  # entries of `support` and `values` in use
     residual: Array
+    loss: Array  # its energy
     held_error: Array
+
+
+class Projections(NamedTuple):
+    """The A_k U of earlier visits, which `reproject` can update while U stays close."""
+
+    G: Array  # (frames, r, m); of no frames if they are not kept
+    made_at: Array  # the `travel` at which each was last made in full
+    travel: float  # the length of U's path so far
+    reach: float
 
 
 class Criteria(NamedTuple):
@@ -51,7 +61,7 @@ class Criteria(NamedTuple):
     margin: float  # added to that of every frame when its entries are judged
 
 
-@kernel
+@inner
 def _limits(
     w: Workspace, f: ActiveSets, k: int, r: int, criteria: Criteria
 ) -> tuple[float, int, float]:
@@ -61,11 +71,11 @@ def _limits(
     return spare, max(min(criteria.bound, int(spare) - _UNFITTED), 0), floor
 
 
-@kernel
+@inner
 def _store(w: Workspace, f: ActiveSets, k: int, size: int, B: Array) -> None:
     r = B.shape[1]
     f.held_error[k] = solve(w, r + size, f.y[k], f.held[k])
-    f.size[k] = size
+    f.size[k], f.loss[k] = size, energy(w.residual)
     for i in range(r):
         B[k, i] = w.x[i]
     for i in range(size):
@@ -96,7 +106,7 @@ def refit(
         _store(w, f, k, kept, B)
 
 
-@kernel
+@inner
 def _best(correlation: Array, weights: Array) -> tuple[int, float]:
     """The column that explains most of the residual, and about how much."""
     best, top = 0, weights.dtype.type(0)
@@ -107,14 +117,14 @@ def _best(correlation: Array, weights: Array) -> tuple[int, float]:
     return best, float(top)
 
 
-@kernel
+@inner
 def _place(w: Workspace, A: Array, r: int, size: int, entry: int) -> None:
     w.support[size] = entry
     for j in range(len(A)):
         w.columns[r + size, j] = A[j, entry]
 
 
-@kernel
+@inner
 def _pursue(
     w: Workspace,
     f: ActiveSets,
@@ -151,74 +161,97 @@ def _pursue(
     return kept, merit
 
 
-@kernel
+@inner
 def _invert(norms: Array, floor: float) -> None:
     for h in range(len(norms)):
         norms[h] = 1 / norms[h] if norms[h] > floor else 0
+
+
+@inner
+def _rank_columns(
+    w: Workspace, A: Array, r: int, y: Array, used: Array, weights: Array, ranking: Array
+) -> None:
+    """Correlations with what A_k U leaves of y, and weights for the columns without their part in
+    A_k U.
+    """
+    factorise(w, r, y, used)
+    typical = column_norms(A, weights)
+    floor = max(_SPANNED * w.eps * np.sqrt(energy(weights) / len(weights)), _FAINT * typical)
+    for i in range(r):
+        correlate(A, w.Q[i], ranking)
+        for h in range(len(weights)):
+            weights[h] -= square(ranking[h])
+    _invert(weights, floor)
+    correlate(A, w.residual, ranking)
 
 
 @kernel
 def visit_matrices(
     w: Workspace,
     f: ActiveSets,
-    which: Array,
-    matrices: Array,
+    known: Projections,
     basis: Array,
     weights: Array,
-    restarts: Array,
     criteria: Criteria,
     B: Array,
     correlations: Array,
+    matrices: Array,
+    which: Array,
+    places: Array,
+    restarts: Array,
     diagonal: Array,
-) -> None:
+) -> float:
     """Do all the work of each frame while its matrix is in the cache.
 
+    Returns the largest squared residual per spare measurement, before any restart.
+    The frames `which` have their matrices at `places`, and get so many `restarts`.
     `weights` is one over the typical squared norm of each column. On the first visit it is not
     known: `diagonal` is then not empty, and receives the sum of those norms.
     """
-    r, n = basis.shape
-    own = np.zeros(n, weights.dtype)
-    ranking = np.zeros(n, correlations.dtype)
+    (r, n), worst = basis.shape, 0.0
+    own, ranking = np.empty(n, weights.dtype), np.empty(n, correlations.dtype)
     for at in range(len(which)):
-        k, A = which[at], matrices[at]
+        k, A = which[at], matrices[places[at]]
         correlation = correlations[k]
         if len(diagonal):
-            column_norms(A, own)
+            typical = column_norms(A, own)
             for h in range(n):
                 diagonal[h] += own[h]
-            _invert(own, _FAINT * own.mean())
-        project(A, basis, w.columns)
-        for i in range(f.size[k]):
-            _place(w, A, r, i, f.support[k, i])
-        chosen = own if len(diagonal) else weights
-        size, best = _pursue(
-            w, f, k, A, r, f.size[k], chosen, criteria, criteria.patience, correlation
-        )
-        _store(w, f, k, size, B)
-        if not restarts[k]:
-            continue
-
-        # Greedy search fails by its first choices. Try each likely one, with the columns
-        # normalised after A_k U is taken out of them.
-        factorise(w, r, f.y[k], f.used[k])
-        column_norms(A, own)
-        floor = max(_SPANNED * w.eps * np.sqrt(energy(own) / n), _FAINT * own.mean())
-        for i in range(r):
-            correlate(A, w.Q[i], ranking)
-            for h in range(n):
-                own[h] -= square(ranking[h])
-        _invert(own, floor)
-        correlate(A, w.residual, ranking)
-        spare = energy(f.used[k]) - r
-        start = energy(f.residual[k])
-        for _attempt in range(restarts[k]):
-            entry, _gain = _best(ranking, own)
-            ranking[entry] = 0
-            _place(w, A, r, 0, entry)
-            size, merit = _pursue(w, f, k, A, r, 1, own, criteria, _FRESH_PATIENCE, correlation)
-            if merit > best + _BETTER * criteria.penalty:
-                best = merit
-                _store(w, f, k, size, B)
-                if energy(w.residual) < min(spare * criteria.level, _MENDED * start):
-                    break
-        correlate(A, f.residual[k], correlation)
+            _invert(own, _FAINT * typical)
+        if not len(known.G):
+            project(A, basis, w.columns)
+        else:
+            G = known.G[k]
+            if known.travel - known.made_at[k] <= known.reach:
+                reproject(A, basis, B[k], G, ranking, w.residual)
+            else:
+                project(A, basis, G)
+                known.made_at[k] = known.travel
+            for i in range(r):
+                for j in range(len(A)):
+                    w.columns[i, j] = G[i, j]
+        # The first search goes on from the last visit's entries. Greedy search fails by its first
+        # choices, so each restart tries another likely one.
+        size, chosen, patience = f.size[k], own if len(diagonal) else weights, criteria.patience
+        spare, best, start, entry = energy(f.used[k]) - r, -np.inf, 0.0, 0
+        for attempt in range(restarts[at] + 1):
+            if attempt == 1:
+                _rank_columns(w, A, r, f.y[k], f.used[k], own, ranking)
+            if attempt:
+                entry = _best(ranking, own)[0]
+                ranking[entry], size, chosen, patience = 0, 1, own, _FRESH_PATIENCE
+            for i in range(size):
+                _place(w, A, r, i, entry if attempt else f.support[k, i])
+            size, merit = _pursue(w, f, k, A, r, size, chosen, criteria, patience, correlation)
+            if attempt and not merit > best + _BETTER * criteria.penalty:
+                continue
+            best = merit
+            _store(w, f, k, size, B)
+            if not attempt:
+                start = f.loss[k]
+                worst = max(worst, start / max(spare - size, 1.0))
+            elif f.loss[k] < min(spare * criteria.level, _MENDED * start):
+                break
+        if restarts[at]:
+            correlate(A, f.residual[k], correlation)
+    return worst
