@@ -1,10 +1,11 @@
 """The ``lrsccs`` command."""
 
+import gc
 import os
 import signal
 from collections.abc import Sequence
 from importlib import import_module
-from types import FrameType
+from types import FrameType, ModuleType
 
 from ._parser import build_parser
 from ._terminal import complain, handling, plain_terminal
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = build_parser().parse_args(argv)
             # Imported only now: NumPy, scikit-learn and Numba would slow --help down.
-            import_module(f"._{args.command}", __name__).run(args)
+            _load(args.command, owns_process=argv is None).run(args)
         except KeyboardInterrupt as interrupt:
             complain(f"interrupted. {str(interrupt) or 'No output was written.'}")
             return 130
@@ -39,6 +40,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             complain(f"error: {_explain(error)}")
             return 1
     return 0
+
+
+def _load(command: str, owns_process: bool) -> ModuleType:
+    """Modules never become garbage, yet searching them for it takes a fifth of a short run."""
+    if not (owns_process and gc.isenabled()):
+        return import_module(f"._{command}", __name__)
+    gc.disable()
+    try:
+        return import_module(f"._{command}", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _as_ctrl_c(number: int, frame: FrameType | None) -> None:

@@ -16,6 +16,8 @@ from ._summary import Summary
 from ._terminal import on_terminal, say, size_of
 
 TITLES = ("truth", "back-projection", "recovery", "low-rank part", "sparse part")
+#: A smaller residual would not show in a picture with 256 levels of grey.
+_TOL = 1e-3
 
 
 def run(args: Namespace) -> None:
@@ -31,7 +33,7 @@ def run(args: Namespace) -> None:
     say(f"Recovering {size_of(q, shape)} from {100 * args.ratio:g}% of their Fourier coefficients.")
 
     summary = Summary()
-    model = AltGDminLPS(n_jobs=-1, verbose=int(on_terminal()), random_state=args.seed)
+    model = AltGDminLPS(tol=_TOL, n_jobs=-1, verbose=int(on_terminal()), random_state=args.seed)
     summary.add(model.fit(Y, operators))
     low_rank, sparse = (part.reshape(truth.shape) for part in model.decompose())
     recovery = low_rank + sparse

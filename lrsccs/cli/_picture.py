@@ -10,6 +10,8 @@ from .._arrays import Array
 from .._files import atomic
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+#: A panel's width, and as shares of it the room for labels and the gap between panels.
+_INCHES, _LABEL, _GAP = 2.4, 0.12, 0.04
 
 
 def save_picture(
@@ -17,15 +19,21 @@ def save_picture(
 ) -> None:
     """Draw a row of panels, with values from 0 to 1, for each frame number in `rows`."""
     height, width = next(iter(rows.values()))[0].shape[:2]
-    size = (2.4 * len(titles) + 0.3, 2.4 * len(rows) * np.clip(height / width, 0.3, 2) + 0.3)
-    figure = Figure(size, layout="constrained")  # without pyplot, so that no display is needed
-    grid = figure.subplots(len(rows), len(titles), squeeze=False)
-    for axes, (k, panels) in zip(grid, rows.items(), strict=True):
-        for ax, panel in zip(axes, panels, strict=True):
-            ax.imshow(np.clip(panel, 0, 1), cmap="gray", vmin=0, vmax=1)
-            ax.set(xticks=[], yticks=[])
-        axes[0].set_ylabel(f"frame {k}")
-    for ax, title in zip(grid[0], titles, strict=True):
-        ax.set_title(title)
+    tall = float(np.clip(height / width, 0.3, 2))
+    across, down = len(titles), len(rows) * tall
+    size = (_INCHES * (across + _LABEL), _INCHES * (down + _LABEL))
+    figure = Figure(size)  # without pyplot, so that no display is needed
+    # One Axes for all panels, since making one takes as long as drawing it.
+    axes = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
+    reach = (1 - _GAP) / 2 * min(1 / width, tall / height) * np.array([width, height])
+    for row, (k, panels) in enumerate(rows.items()):
+        y = (row + 0.5) * tall
+        axes.text(-_LABEL / 2, y, f"frame {k}", rotation=90, ha="center", va="center")
+        for x, panel in zip(np.arange(across) + 0.5, panels, strict=True):
+            extent = x - reach[0], x + reach[0], y + reach[1], y - reach[1]
+            axes.imshow(np.clip(panel, 0, 1), cmap="gray", vmin=0, vmax=1, extent=extent)
+    for x, title in enumerate(titles):
+        axes.text(x + 0.5, -_LABEL / 2, title, size="large", ha="center", va="center")
+    axes.set(xlim=(-_LABEL, across), ylim=(down, -_LABEL))
     with atomic(path, overwrite) as partial:
         figure.savefig(partial, dpi=110)

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import Array
 from .._files import PathLike, atomic
-from ..io._numpy import read_npz
 
 _VERSION = 2
 
@@ -24,6 +23,8 @@ def write_archive(
 
 def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """What `write_archive` stored."""
+    from ..io._numpy import read_npz  # a fit needs no file formats, which are slow to import
+
     arrays = read_npz(path)
     try:
         facts = json.loads(arrays.pop(f"lrsccs_{kind}").tobytes())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
-from .._jit import kernel
+from .._jit import inner, kernel
 from ._base import MeasurementOperator
 from ._transforms import Transform
 
@@ -71,7 +71,7 @@ class Transformed(MeasurementOperator):
         return self._transform, self._inner
 
 
-@kernel
+@inner
 def _gather(source: Array, indices: Array, count: int, out: Array) -> None:
     for j in range(count):
         out[j] = source[np.uint32(indices[j])]

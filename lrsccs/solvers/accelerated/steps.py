@@ -119,6 +119,6 @@ def _curvature(block: Block, direction: Array) -> float:
     """Σ w_k ‖A_k (b_k D)‖²."""
     total = 0.0
     for chunk in block.chunks:
-        moved = chunk.maps.inner.forward(block.B[chunk.at] @ direction)
+        moved = chunk.maps.inner.forward(np.dot(block.B[chunk.at], direction))  # quick at rank 1
         total += float(block.ledger.weights[chunk.at] @ squared_norms(moved))
     return total

@@ -82,10 +82,12 @@ class ThresholdingBlock(Block):
         kernels.fill_gram(G, gram)
 
         def misfit(cleaned: Array, solve: bool) -> Array:
+            residual = np.empty_like(cleaned)
             if solve:
-                along = (G @ cleaned.conj()[..., None])[..., 0].conj()
+                along = np.empty((len(Y), len(self.basis)), Y.dtype)
+                kernels.fill_along(G, cleaned, along)
                 self.B[at] = kernels.solve_normal(gram, along, self.task.layout.eps)
-            residual = cleaned - (self.B[at, None] @ G)[:, 0]
+            kernels.subtract(cleaned, self.B[at], G, residual)
             residual[held] = 0
             return residual
 

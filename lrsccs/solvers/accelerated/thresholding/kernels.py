@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...._arrays import TINY, Array
-from ...._jit import kernel
+from ...._jit import inner, kernel
 from ...common.kernels import square
 
 #: Momentum goes no further than this many gradient steps would: the last step may have arrived.
@@ -14,6 +14,8 @@ _SAMPLE = 1024
 _MEDIANS = {"f": 0.6745, "c": 0.8326}
 #: Measurements of all components that fit the cache together.
 _TILE = 1024
+#: Entries come in patches, so most runs of this many are empty and can be skipped.
+_RUN = 32
 
 
 def robust_deviation(rows: Array) -> Array:
@@ -53,9 +55,13 @@ def compress(rows: Array) -> tuple[Array, Array, Array]:
     at = np.uint64(0)
     for k in range(len(rows)):
         row = rows[k]
-        for h in range(len(row)):
-            places[at], values[at] = h, row[h]  # kept by advancing, which needs no branch
-            at += np.uint64(row[h] != 0)
+        for start in range(0, len(row), _RUN):
+            run, count = row[start : start + _RUN], 0
+            for h in range(len(run)):
+                count += run[h] != 0
+            for h in range(len(run) if count else 0):
+                places[at], values[at] = start + h, run[h]  # kept by advancing: no branch
+                at += np.uint64(run[h] != 0)
     return places[:total], values[:total], sizes
 
 
@@ -110,6 +116,27 @@ def fill_gram(G: Array, gram: Array) -> None:
 
 
 @kernel
+def fill_along(G: Array, Y: Array, out: Array) -> None:
+    """Each frame's Gᴴ y."""
+    for k in range(len(G)):
+        for i in range(G.shape[1]):
+            out[k, i] = _dot(G[k, i], Y[k])
+
+
+@kernel
+def subtract(Y: Array, B: Array, G: Array, out: Array) -> None:
+    """Each frame's y − b G."""
+    for k in range(len(G)):
+        y, residual = Y[k], out[k]
+        for j in range(len(y)):
+            residual[j] = y[j]
+        for i in range(G.shape[1]):
+            weight, row = B[k, i], G[k, i]
+            for j in range(len(y)):
+                residual[j] -= weight * row[j]
+
+
+@inner
 def _dot(a: Array, b: Array) -> complex:
     total = a.dtype.type(0)
     for h in range(len(a)):
