@@ -127,6 +127,7 @@ resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[2]),) * 2)
 import numpy as np
 from lrsccs import AltGDminLPS
 Y, A, X = (np.load(f"{sys.argv[1]}/{name}.npy", mmap_mode="r") for name in "YAX")
+AltGDminLPS(max_iter=1).fit(Y[:20], A[:20])  # so that loading the kernels is not counted
 start = time.perf_counter()
 model = AltGDminLPS(n_jobs=2).fit(Y, A)
 seconds = time.perf_counter() - start
@@ -145,7 +146,7 @@ def mapped(args: Any) -> None:
         A.flush()
         np.save(Path(folder, "Y.npy"), (A @ truth[..., None])[..., 0])
         np.save(Path(folder, "X.npy"), truth)
-        line = [sys.executable, "-c", _CAPPED, folder, str(cap)]
+        line = [sys.executable, "-W", "ignore", "-c", _CAPPED, folder, str(cap)]
         printed = subprocess.check_output(line, text=True)
     table(
         ["matrices, GiB", "cap, GiB", "seconds", "error"],

@@ -84,6 +84,13 @@ def few(args: Any) -> None:
     table([f"m = {m}" for m in counts], [row])
 
 
+def crowded(args: Any) -> None:
+    """The paper's problem at m = 100 with 20 outliers a frame: trials solved to 1e-12"""
+    size, trials = (200, 1) if args.quick else (600, 10)
+    problems = (make_problem(size, 100, size, sparsity=20, random_state=s) for s in range(trials))
+    table(["solved", "of"], [(sum(solve(p, 4, sparsity=20)[0] < 1e-12 for p in problems), trials)])
+
+
 def phase(args: Any) -> None:
     """The fewest measurements with which most trials reach 1e-9, at n = q = 150 and r = 4"""
     counts, rhos = ([40, 60], [1]) if args.quick else ([20, 30, 40, 60, 80, 100], [1, 2, 4, 7, 10])
@@ -120,4 +127,4 @@ def recordings(args: Any) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", RecoveryWarning)  # failures are counted instead
-    run(__doc__, outliers, automatic, noise, few, phase, recordings)
+    run(__doc__, outliers, automatic, noise, few, crowded, phase, recordings)

@@ -7,6 +7,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,27 +56,28 @@ def gaussian(args: Any) -> None:
     Y = (A @ truth[..., None])[..., 0]
 
     models = [AltGDminLPS(4, sparsity=5, n_jobs=n_jobs) for n_jobs in (2, 1)]
+    models.append(AltGDminLPS(n_jobs=2))
     rounds = []
     for _ in range(1 if args.quick else 15):  # in turns, so that all meet the same disturbances
         one_pass = median_time(lambda: A.reshape(-1, n) @ v, 9)
         with threadpool_limits(1):
             serial_pass = median_time(lambda: A.reshape(-1, n) @ v, 5)
         time.sleep(0.2)  # BLAS threads spin for a while after their work
-        fits = [median_time(lambda model=model: model.fit(Y, A), 1) for model in models]
+        fits = [median_time(partial(model.fit, Y, A), 1) for model in models]
         rounds.append([one_pass, serial_pass, *fits])
-    one_pass, serial_pass, two, one = np.median(rounds, axis=0)
+    one_pass, serial_pass, two, one, untold = np.median(rounds, axis=0)
     share = peak_bytes(lambda: models[0].fit(Y, A)) / A.nbytes
     error = relative_error(models[0].reconstruct(), truth)
     table(
-        ["pass, ms", "fit, ms", "passes", "error", "memory beyond A"],
-        [(1e3 * one_pass, 1e3 * two, two / one_pass, error, f"{share:.1%}")],
+        ["pass, ms", "fit, ms", "passes", "told nothing", "error", "memory beyond A"],
+        [(1e3 * one_pass, 1e3 * two, two / one_pass, untold / one_pass, error, f"{share:.1%}")],
     )
     table(["one thread over two: the fit", "a pass"], [(one / two, serial_pass / one_pass)])
 
     many = 20 if args.quick else 1000
     methods = {
         "accelerated": models[0],
-        "accelerated, told nothing": AltGDminLPS(n_jobs=2),
+        "accelerated, told nothing": models[2],
         "paper": AltGDminLPS(4, sparsity=5, solver="paper", n_jobs=2),
         "LSLinBaseline, modified": LSLinBaseline(rank=4, sparsity=5, max_iter=many, n_jobs=2),
         "LSLinBaseline, convex": LSLinBaseline(1e-9, max_iter=many, n_jobs=2),
@@ -85,6 +87,18 @@ def gaussian(args: Any) -> None:
         curves[name] = curves[name][0], methods[name].fit(Y, A).history_["time"]
     path = args.output and args.output / "speed.png"
     show_curves(curves, [1e-2, 1e-5, 1e-9, 1e-13], one_pass, "passes", path)
+
+
+def high_rank(args: Any) -> None:
+    """n = q = 600, m = 300, five outliers a frame"""
+    shape, rows = (100, 60, 100) if args.quick else (600, 300, 600), []
+    for r in [5] if args.quick else [20, 40]:
+        problem = make_problem(*shape, rank=r, sparsity=5, random_state=0)
+        for model in (AltGDminLPS(r, sparsity=5, n_jobs=2), AltGDminLPS(n_jobs=2)):
+            seconds = median_time(partial(model.fit, problem.Y, problem.operators), 3)
+            error = problem.error(model.reconstruct())
+            rows.append((r, "both" if model.rank else "nothing", seconds, model.n_iter_, error))
+    table(["r", "told", "seconds", "iterations", "error"], rows)
 
 
 def video(args: Any) -> None:
@@ -191,4 +205,4 @@ def startup(args: Any) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", RecoveryWarning)  # some fits are cut short on purpose
-    run(__doc__, gaussian, video, scaling, seeded, startup)
+    run(__doc__, gaussian, high_rank, video, scaling, seeded, startup)

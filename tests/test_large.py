@@ -13,7 +13,8 @@ SHAPE = (300, 60, 600)
 
 
 def fit_and_peak(Y, operators):
-    AltGDminLPS().fit(np.ones((9, 30)), np.ones((9, 30, 1)))  # so that compiling is not counted
+    small = make_problem(50, 30, 40, rank=1, random_state=0)
+    AltGDminLPS().fit(small.Y, small.operators)  # so that compiling is not counted
     tracemalloc.start()
     model = AltGDminLPS().fit(Y, operators)
     peak = tracemalloc.get_traced_memory()[1]

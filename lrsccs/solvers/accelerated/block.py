@@ -18,8 +18,9 @@ from .messages import Plan, Sums, Survey
 
 #: Numbers in the temporary arrays of a chunk, which then stay in the cache.
 CHUNK_SIZE = 2**18
-#: Back-projections wait in a buffer of this size for one large product.
-_BUFFER_BYTES = 2**25 + 2**22
+#: Back-projections wait in a buffer of this size for one large product. What does not fit is made
+#: again when the rank is sought. With matrices that costs a pass each time, so they get the second.
+_BUFFER_BYTES, _MATRIX_BUFFER_BYTES = 2**25 + 2**22, 2**27
 #: An exact fit still holds chance entries. They are dropped up to this many times its tolerance,
 #: taken as at most the second number, and as spread over at most the third of the measurements.
 _DUST, _COARSEST, _SPREAD = 50.0, 1e-6, 100
@@ -57,7 +58,8 @@ class Block(ABC):
         )
 
         size, width = spans[0].stop, A.inner.shape[2]
-        together = max(_BUFFER_BYTES // (size * width * Y.itemsize), 1)
+        room = _MATRIX_BUFFER_BYTES if layout.explicit else _BUFFER_BYTES
+        together = max(room // (size * width * Y.itemsize), 1)
         self._groups = list(runs(len(self.chunks), together))
         self._buffer = np.empty((min(len(data), together * size), width), Y.dtype)
 

@@ -9,6 +9,9 @@ from ..messages import Plan, Search
 #: A frame is in trouble at this many times the level. It gets fresh starts each time the level
 #: has fallen by as much: first the second number, and then twice as many, so many times.
 TROUBLE, _RESTARTS, _ATTEMPTS = 10.0, 8, 6
+#: It must also have kept this share of its squared residual since its last visit. Otherwise it
+#: only lags, because it measures the basis where that is worst.
+_STUCK = 0.5
 #: The last attempt goes on until it has swept this many entries, so small matrices try all columns.
 _LAST_WORK = 2**24
 #: A frame whose residual is within this factor of rounding needs none.
@@ -36,6 +39,7 @@ class Troubles:
         """For the frames `at`: how many fresh starts, and whether a `bayesian_support`."""
         ledger, attempts, bar = self._ledger, self._attempts[at], TROUBLE * plan.level
         troubled = losses > bar * np.maximum(ledger.fitted[at] - unknowns, 1)
+        troubled &= losses > _STUCK * ledger.losses[at]
         due = troubled & (bar < self._attempted_at[at]) & (attempts < _ATTEMPTS)
         due |= plan.search is Search.EXHAUSTIVE
         due &= losses > _SOLVED**2 * ledger.rounding[at]
