@@ -1,12 +1,21 @@
-"""Robust PCA and matrix completion, beside pyrpca and OpenCV's MOG2 (the `bench` extra)."""
+"""Robust PCA beside pyrpca, and real scenes beside OpenCV (the `bench` extra)."""
 
+import subprocess
+import sys
+import tempfile
 import time
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import median_time, recording, relative_error, run, table
+from common import data_path, median_time, recording, relative_error, run, table
 
-from lrsccs import AltGDminLPS
+from lrsccs import AltGDminLPS, Separator
+from lrsccs.datasets import moving_phantom
+from lrsccs.io import VideoReader, read_video
+
+SCENES = ("highway", "office", "traffic", "board", "caviar1", "cavignal", "hall", "highway1")
 
 
 def convex_rpca(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,67 +73,78 @@ def planted(args: Any) -> None:
     table(["observed", "seed", "rank found", "error of the low-rank part", "seconds"], rows)
 
 
-def paste_objects(background: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Four textured ellipses that cross the frames, and where they are."""
-    rng = np.random.default_rng(seed)
-    frames, truth = background.copy(), np.zeros(background.shape, bool)
-    _, height, width = frames.shape
-    y, x = np.mgrid[:height, :width]
-    for _ in range(4):
-        centre, radii = rng.random(2) * (height, width), rng.uniform(0.06, 0.14, 2) * height
-        angle, grey = rng.uniform(0, 2 * np.pi), rng.uniform(30, 225)
-        velocity = rng.uniform(0.015, 0.03) * height * np.array([np.sin(angle), np.cos(angle)])
-        for k in range(len(frames)):
-            dy = (y - centre[0] - k * velocity[0] + height / 2) % height - height / 2
-            dx = (x - centre[1] - k * velocity[1] + width / 2) % width - width / 2
-            inside = (dy / radii[0]) ** 2 + (dx / radii[1]) ** 2 < 1
-            frames[k][inside] = np.round(grey + 25 * np.sin(dx / 3) * np.cos(dy / 4))[inside]
-            truth[k] |= inside
-    return frames, truth
+def f_measure(masks: np.ndarray, truth: np.ndarray) -> float:
+    """`truth` is 255 on objects, 0 on the background, and 128 where it is not scored."""
+    hits = np.count_nonzero(masks & (truth == 255))
+    return 2 * hits / (np.count_nonzero(masks & (truth != 128)) + np.count_nonzero(truth == 255))
 
 
-def f_measure(mask: np.ndarray, truth: np.ndarray) -> float:
-    return 2 * np.count_nonzero(mask & truth) / (np.count_nonzero(mask) + np.count_nonzero(truth))
+def causal(frames: np.ndarray) -> np.ndarray:
+    """As a live stream: it starts from its first 30 frames."""
+    separator = Separator()
+    return np.concatenate([separator.separate(part)[1] for part in (frames[:30], frames[30:])])
 
 
-def best_mog2(frames: np.ndarray, truth: np.ndarray) -> float:
-    """It sees the frames once beforehand, since the other methods see them all at once."""
+def median_background(frames: np.ndarray) -> np.ndarray:
     import cv2
 
-    best, pictures = 0.0, frames.astype(np.uint8)
-    for threshold in (4, 9, 16, 25, 36, 64, 100):
-        for rate in (0.001, 0.003, 0.01):
-            model = cv2.createBackgroundSubtractorMOG2(500, threshold, False)
-            for picture in pictures:
-                model.apply(picture)
-            masks = np.array([model.apply(picture, learningRate=rate) > 0 for picture in pictures])
-            best = max(best, f_measure(masks, truth))
-    return best
+    background = np.median(frames[:: max(len(frames) // 100, 1)], axis=0)
+    masks = ((np.abs(frame - background) > 30).any(axis=2) for frame in frames)
+    return np.array([cv2.medianBlur(mask.view(np.uint8), 5) > 0 for mask in masks])
 
 
-def masks(args: Any) -> None:
-    """F-measure for objects pasted on real backgrounds"""
-    # Parts of the recordings in which nothing but the background moves.
-    scenes = {
-        "highway.avi, trees": recording("highway.avi", args.quick)[:150, :100, :90],
-        "highway.avi, verge": recording("highway.avi", args.quick)[:100, 130:, 160:],
-        "escalator.avi, steps": recording("escalator.avi", args.quick)[:, 60:, :80],
+def peers() -> dict[str, Callable[[], Any]]:
+    """Makers of subtractors, whose ``apply`` gives 255 on objects."""
+    import cv2
+
+    return {
+        "MOG2": cv2.createBackgroundSubtractorMOG2,
+        "GSOC": cv2.bgsegm.createBackgroundSubtractorGSOC,
     }
+
+
+def peer_masks(make: Callable[[], Any], frames: Iterable[np.ndarray]) -> np.ndarray:
+    import cv2
+
+    subtractor = make()
+    masks = (subtractor.apply(cv2.cvtColor(frame, cv2.COLOR_RGB2BGR)) for frame in frames)
+    return np.array([cv2.medianBlur(mask, 5) == 255 for mask in masks])
+
+
+def scenes(args: Any) -> None:
+    """F-measure on real scenes, against masks that people drew"""
+    methods = {"`Separator`": lambda x: Separator().fit(x).separate(x)[1], "causal": causal}
     if args.quick:
-        scenes = {"phantom": recording("", True)[:1].repeat(40, axis=0)}
-    rows = []
-    for name, background in scenes.items():
-        for seed in range(1 if args.quick else 2):
-            frames, truth = paste_objects(background, seed)
-            ours = AltGDminLPS(n_jobs=-1).fit(frames).decompose()[1].reshape(frames.shape) != 0
-            row: list[Any] = [name, seed, f_measure(ours, truth), "", ""]
-            if not args.quick:
-                sizes = np.abs(convex_rpca(frames.astype(float))[1])
-                row[3] = max(f_measure(sizes > level, truth) for level in np.geomspace(1, 80, 30))
-                row[4] = best_mog2(frames, truth)
-            rows.append(row)
-    table(["background", "seed", "AltGDminLPS, default", "pyrpca, best", "MOG2, best"], rows)
+        torso, discs = moving_phantom(40, (48, 64), random_state=0)
+        found = {"phantom": (torso[0] + discs, 255 * (np.abs(discs) > 0.1))}.items()
+    else:
+        methods["median background"] = median_background
+        methods |= {name: partial(peer_masks, make) for name, make in peers().items()}
+        found = ((name, read_scene(name)) for name in SCENES)
+    rows = [
+        [name, *(f_measure(method(frames), truth) for method in methods.values())]
+        for name, (frames, truth) in found
+    ]
+    table(["scene", *methods], [*rows, ["mean", *np.mean([row[1:] for row in rows], axis=0)]])
+
+
+def read_scene(name: str) -> tuple[np.ndarray, np.ndarray]:
+    truth = np.load(data_path(f"scenes/{name}-truth.npz"))["truth"]
+    return read_video(data_path(f"scenes/{name}.mp4"), colour=True), truth
+
+
+def command(args: Any) -> None:
+    """Seconds for scenes/highway.mp4: `lrsccs separate` start to finish, and the peers' masks"""
+    if args.quick:  # streaming.py runs the command
+        return
+    path = data_path("scenes/highway.mp4")
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-m", "lrsccs", "separate", path, "-o", folder, "--force"]
+        jobs = {"`lrsccs separate`": partial(subprocess.run, line, check=True, capture_output=True)}
+        for name, make in peers().items():
+            jobs[name] = partial(peer_masks, make, VideoReader(path, colour=True))
+        table(jobs, [[median_time(job, 1) for job in jobs.values()]])
 
 
 if __name__ == "__main__":
-    run(__doc__, speed, planted, masks)
+    run(__doc__, speed, planted, scenes, command)

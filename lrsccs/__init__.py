@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .estimators.lr import AltGDminLR
     from .estimators.mri import AltGDminMRI
     from .estimators.persistence import load_model
+    from .estimators.separator import Separator
     from .estimators.sketcher import Sketcher
     from .estimators.verdict import RecoveryWarning
     from .operators._measurements import Measurements
@@ -25,6 +26,7 @@ __all__ = [
     "LSLinBaseline",
     "Measurements",
     "RecoveryWarning",
+    "Separator",
     "Sketcher",
     "load_model",
 ]
@@ -38,6 +40,7 @@ _HOMES = {
     "LSLinBaseline": ".estimators.baseline",
     "Measurements": ".operators._measurements",
     "RecoveryWarning": ".estimators.verdict",
+    "Separator": ".estimators.separator",
     "Sketcher": ".estimators.sketcher",
     "load_model": ".estimators.persistence",
 }

@@ -8,6 +8,8 @@ from typing import Any
 
 from .. import __version__
 
+_AUTOMATIC = "from the data"
+
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
@@ -51,13 +53,13 @@ def _sketch(parser: ArgumentParser) -> None:
 def _separate(parser: ArgumentParser) -> None:
     _sequence(parser)
     _output(parser, "DIR", "the folder for the background, foreground and mask videos")
-    parser.add_argument("--colour", "--color", action="store_true", help="work in colour, not grey")
+    parser.add_argument("--colour", "--color", action="store_true", help="write colour, not grey")
     parser.add_argument(
         "--format",
         choices=("mp4", "mkv", "avi", "mov", "webm", "gif"),
         help="mkv and avi are lossless (default: mp4, or mkv for 16-bit input)",
     )
-    _model(parser)
+    _model(parser, rank="2", sparsity="no limit")
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
@@ -122,9 +124,9 @@ def _ratio(parser: ArgumentParser, default: float | None) -> None:
     )
 
 
-def _model(parser: ArgumentParser) -> None:
+def _model(parser: ArgumentParser, rank: str = _AUTOMATIC, sparsity: str = _AUTOMATIC) -> None:
     add = parser.add_argument
-    add("--rank", type=_at_least(0), metavar="R", help="the rank (default: from the data)")
+    add("--rank", type=_at_least(0), metavar="R", help=f"the rank (default: {rank})")
     add(
         "--sparsity",
         type=_checked(
@@ -133,7 +135,7 @@ def _model(parser: ArgumentParser) -> None:
             "a whole number of entries, or a share between 0 and 1",
         ),
         metavar="S",
-        help="the most outliers in a frame, as a number or a share (default: from the data)",
+        help=f"the most outliers in a frame, as a number or a share (default: {sparsity})",
     )
     add("--batch", type=_at_least(1), metavar="N", help="frames streamed at once (default: 50)")
 

@@ -31,7 +31,14 @@ def save_picture(
         axes.text(-_LABEL / 2, y, f"frame {k}", rotation=90, ha="center", va="center")
         for x, panel in zip(np.arange(across) + 0.5, panels, strict=True):
             extent = x - reach[0], x + reach[0], y + reach[1], y - reach[1]
-            axes.imshow(np.clip(panel, 0, 1), cmap="gray", vmin=0, vmax=1, extent=extent)
+            axes.imshow(
+                np.clip(panel, 0, 1),
+                "gray",
+                vmin=0,
+                vmax=1,
+                extent=extent,
+                interpolation_stage="data",
+            )
     for x, title in enumerate(titles):
         axes.text(x + 0.5, -_LABEL / 2, title, size="large", ha="center", va="center")
     axes.set(xlim=(-_LABEL, across), ylim=(down, -_LABEL))

@@ -1,32 +1,35 @@
 """``lrsccs separate``: split a video into its background and what moves."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import reduce
-from math import prod
+from itertools import chain
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 
-from .. import AltGDminLPS
+from .. import Separator
 from .._arrays import Array
 from .._files import check_output
-from .._memory import check_memory
+from ..estimators.validation import entries_per_frame
 from ..io import VideoWriter
 from ..io._video import display_limits
 from ._frames import FrameSource, batch_size
 from ._output import check_distinct
 from ._picture import save_picture
-from ._summary import Summary
-from ._terminal import frame_counter, size_of
+from ._summary import pace
+from ._terminal import frame_counter, report, size_of
 
 VIDEOS = ("background", "foreground", "mask")
+#: BT.601's shares of red, green and blue in grey.
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 def run(args: Namespace) -> None:
-    frames = FrameSource(args.input, args.colour)
+    frames = FrameSource(args.input, colour=True)
     shape = frames.frame_shape
     if len(shape) < 2 or shape[2:] not in ((), (3,)):
         raise ValueError(
@@ -34,59 +37,62 @@ def run(args: Namespace) -> None:
             "(rows, columns, 3). Put the frames on the first axis."
         )
     size = args.batch or batch_size(shape)
-    check_memory(2 * size * prod(shape) * 16, f"A first batch of {2 * size} frames (see --batch)")
     suffix = args.format or ("mkv" if frames.white == 65535 else "mp4")
     paths = [args.output / f"{name}.{suffix}" for name in VIDEOS] + [args.output / "preview.png"]
-    model = AltGDminLPS(args.rank, sparsity=args.sparsity, n_jobs=-1, random_state=args.seed)
+    separator = Separator(2 if args.rank is None else max(args.rank, 1), random_state=args.seed)
+    # Arrays are taken as they are stored.
+    in_grey = frames.white is not None and not args.colour
+    most = entries_per_frame(args.sparsity, shape[0] * shape[1])
 
     with _folder(args.output), ExitStack() as stack:
         for path in paths:
             check_distinct(path, [args.input])
             check_output(path, args.force)
-        summary = Summary()
-        results = _Results(stack, paths, frames, args.force)
+        start = perf_counter()
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # it is read again
+            separator.fit(chain.from_iterable(frames.batches(size, limit=args.frames)))
+        results = _Results(stack, paths, frames, in_grey, args.force)
         bar = stack.enter_context(frame_counter(args.frames or frames.n_frames))
-        # One batch is encoded while the next is fitted.
+        # One batch is encoded while the next is separated.
         encoder = stack.enter_context(ThreadPoolExecutor(1))
         encoding: Future[None] | None = None
-        for batch in frames.batches(size, 2 * size, args.frames):
-            summary.add(model.partial_fit(batch))
-            background, sparse = (part.reshape(batch.shape) for part in model.decompose())
+        for batch in frames.batches(size, limit=args.frames):
+            background, mask = separator.separate(batch)
+            if most is not None:
+                _keep_strongest(mask, batch - background, most)
             if encoding:
                 encoding.result()
-            encoding = encoder.submit(results.add, batch, background, sparse)
+            encoding = encoder.submit(results.add, batch, background, mask)
             bar.update(len(batch))
         if encoding:
             encoding.result()
         results.save_preview()
-    summary.show(
+    report(
         {
-            "input": size_of(summary.n_frames, shape),
-            "foreground": f"{results.moving / summary.n_frames:.1%} of the pixels",
+            "rank": separator.rank_,
+            "time": pace(results.count, perf_counter() - start),
+            "input": size_of(results.count, shape[:2] if in_grey else shape),
+            "foreground": f"{results.moving / results.count:.1%} of the pixels",
             "wrote": f"{', '.join(path.name for path in paths)} in {args.output}",
         }
     )
 
 
-def foreground_mask(sparse: Array) -> Array:
-    """Where most of a pixel's 5×5 surroundings are outliers: no specks, and no pinholes."""
-    found = sparse != 0
-    if found.ndim == 4:
-        found = found[..., 0] | found[..., 1] | found[..., 2]
-    _, rows, columns = found.shape
-    # Sums of shifted bytes are many times as fast as scipy.ndimage's filters.
-    padded = np.pad(found.view(np.uint8), ((0, 0), (2, 2), (2, 2)), mode="edge")
-    down = reduce(np.add, (padded[:, i : i + rows] for i in range(5)))
-    return reduce(np.add, (down[:, :, j : j + columns] for j in range(5))) >= 13
+def _keep_strongest(masks: Array, differences: Array, most: int) -> None:
+    for mask, difference in zip(masks, differences, strict=True):
+        rows, columns = np.nonzero(mask)
+        sizes = np.abs(difference[rows, columns]) ** 2
+        weakest = np.argsort(-(sizes.sum(axis=1) if sizes.ndim == 2 else sizes))[most:]
+        mask[rows[weakest], columns[weakest]] = False
 
 
 class _Results:
     """The three videos, and a few frames from all over them for the preview."""
 
     def __init__(
-        self, stack: ExitStack, paths: list[Path], frames: FrameSource, force: bool
+        self, stack: ExitStack, paths: list[Path], frames: FrameSource, in_grey: bool, force: bool
     ) -> None:
-        self._preview, self._force = paths[-1], force
+        self._preview, self._in_grey, self._force = paths[-1], in_grey, force
         self._limits = (
             (0, frames.white) if frames.white else display_limits(next(frames.batches(50)))
         )
@@ -95,24 +101,29 @@ class _Results:
             for path, limits in zip(paths, (self._limits, self._limits, None), strict=False)
         ]
         self._kept: dict[int, list[Array]] = {}
-        self._count, self._stride, self.moving = 0, 1, 0.0
+        self.count, self._stride, self.moving = 0, 1, 0.0
 
-    def add(self, batch: Array, background: Array, sparse: Array) -> None:
-        mask = foreground_mask(sparse)
-        foreground = batch * (mask[..., None] if batch.ndim == 4 else mask)
+    def add(self, batch: Array, background: Array, mask: Array) -> None:
+        if self._in_grey:
+            background = np.einsum("kijc,c->kij", background, _LUMA)
+            foreground = np.zeros(mask.shape, batch.dtype)
+            places = np.flatnonzero(mask)
+            foreground.ravel()[places] = np.rint(batch.reshape(-1, 3).take(places, 0) @ _LUMA)
+        else:
+            foreground = batch * (mask[..., None] if batch.ndim == 4 else mask)
         parts = (background, foreground, mask * np.uint8(255))
         for writer, part in zip(self._writers, parts, strict=True):
             writer.write(part)
         self.moving += np.count_nonzero(mask) / mask[0].size
         for k, panels in enumerate(
-            zip(batch, background, foreground, mask, strict=True), self._count
+            zip(batch, background, foreground, mask, strict=True), self.count
         ):
             if k % self._stride == 0:
                 self._kept[k] = [panel.copy() for panel in panels]
             if len(self._kept) > 12:
                 self._stride *= 2
                 self._kept = {i: kept for i, kept in self._kept.items() if i % self._stride == 0}
-        self._count += len(batch)
+        self.count += len(batch)
 
     def save_preview(self) -> None:
         """The busiest kept frame of each third of the video."""
@@ -123,6 +134,8 @@ class _Results:
         rows = {}
         for k in chosen:
             *pictures, mask = self._kept[k]
+            if self._in_grey:
+                pictures[0] = pictures[0] @ _LUMA
             shown = (np.abs(p) if np.iscomplexobj(p) else p.astype(float) for p in pictures)
             rows[k] = [*((p - black) / (white - black) for p in shown), mask]
         save_picture(self._preview, ("input", *VIDEOS), rows, self._force)

@@ -8,6 +8,10 @@ import numpy as np
 from ._terminal import report
 
 
+def pace(n_frames: int, seconds: float) -> str:
+    return f"{seconds:.1f} s ({n_frames / seconds:.1f} frames a second)"
+
+
 class Summary:
     """Totals over the fits of one command: one fit, or one for each batch or slice."""
 
@@ -36,7 +40,7 @@ class Summary:
         rows = {
             "rank": low if low == high else f"{low} to {high}",
             "iterations": self._iterations,
-            "time": f"{seconds:.1f} s ({self.n_frames / seconds:.1f} frames a second)",
+            "time": pace(self.n_frames, seconds),
             "fit residual": (self._residual / self.n_frames) ** 0.5,
             "held-out error": (self._holdout / held) ** 0.5 if held else None,
         }

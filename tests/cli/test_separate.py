@@ -4,9 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from scipy import ndimage
 
-from lrsccs.cli._separate import foreground_mask
+from lrsccs import Separator
 from lrsccs.io import VideoReader, read_video, write_video
 
 pytest.importorskip("av")
@@ -83,7 +82,23 @@ def test_a_failure_halfway_leaves_nothing(lrsccs):
     assert os.listdir() == ["in.npy"]
 
 
-def test_the_clean_up_is_a_median_filter():
-    found = np.random.default_rng(0).random((3, 9, 14)) < 0.5
-    expected = ndimage.median_filter(found.view(np.uint8), (1, 5, 5), mode="nearest")
-    assert np.array_equal(foreground_mask(found * -2.5), expected)
+def test_the_mask_is_pythons_and_uses_colour_though_the_videos_are_grey(lrsccs):
+    frames = scene(colour=True)[0]
+    write_video("in.mkv", frames)
+    lrsccs("separate in.mkv --format mkv -o out")
+    found = read_video("out/mask.mkv") == 255
+    assert np.array_equal(found, Separator().fit(frames).separate(frames)[1])
+    foreground = read_video("out/foreground.mkv", colour=True)
+    assert not np.ptp(foreground, axis=3).any()
+    assert np.abs(foreground[..., 0] - 1.0 * found * read_video("in.mkv")).max() <= 1
+
+
+@pytest.mark.parametrize("rank", [0, 3])
+def test_a_rank_and_a_sparsity(lrsccs, rank):
+    frames, _, mask = scene()
+    np.save("in.npy", frames)
+    done = lrsccs(f"separate in.npy --format mkv --rank {rank} --sparsity 30 -o out")
+    assert done.rows["rank"] == str(rank or 1)
+    found = read_video("out/mask.mkv") == 255
+    assert set(found.sum(axis=(1, 2))) == {30}
+    assert mask[found].all()

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from time import perf_counter
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..._arrays import Array
 from .solution import Solution
@@ -31,7 +30,11 @@ class Monitor:
     ) -> None:
         self.rows: list[tuple[float, float, int]] = []
         self._observer = observer
-        self._bar = tqdm(desc=label, unit=" iterations", leave=False) if verbose else None
+        self._bar = None
+        if verbose:
+            from tqdm.auto import tqdm  # slow to import, and seldom wanted
+
+            self._bar = tqdm(desc=label, unit=" iterations", leave=False)
         self._start = perf_counter()
         self._interrupted = False
 

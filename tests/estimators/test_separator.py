@@ -1,0 +1,186 @@
+"""Real footage, and planted scenes with each thing that real footage does."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from lrsccs import Separator
+from lrsccs.io import read_video
+from lrsccs.solvers.scenes.masks import neighbours
+
+Q, SHAPE = 80, (60, 80)
+
+
+def room(seed=0, shape=SHAPE):
+    texture = ndimage.gaussian_filter(
+        np.random.default_rng(seed).normal(size=(*shape, 3)), (2, 2, 0)
+    )
+    return 130 + 25 * texture / texture.std()
+
+
+def film(lefts, size=(24, 14), background=None, colour=(230, 30, 40)):
+    """A box with its left edge at each of `lefts`, or out of view at None."""
+    background = np.broadcast_to(room() if background is None else background, (Q, *SHAPE, 3))
+    mask = np.zeros((Q, *SHAPE), bool)
+    for frame, left in zip(mask, lefts, strict=True):
+        if left is not None:
+            frame[10 : 10 + size[0], left : left + size[1]] = True
+    noise = np.random.default_rng(1).normal(size=background.shape)
+    return np.where(mask[..., None], colour, background) + noise, mask
+
+
+WALK = [k * 66 // Q for k in range(Q)]
+
+
+def f_measure(found, mask):
+    return 2 * (found & mask).sum() / (found.sum() + mask.sum())
+
+
+def split(frames, **settings):
+    return Separator(**settings).fit(frames).separate(frames)
+
+
+@pytest.mark.parametrize(
+    "lefts",
+    [WALK, [5] * 60 + list(range(5, 65, 3)), [None] * 15 + [30] * 65],
+    ids=["walks", "stands from the first frame", "comes and stays"],
+)
+def test_an_object_is_foreground_and_leaves_no_ghost(lefts):
+    frames, mask = film(lefts)
+    background, found = split(frames)
+    assert f_measure(found, mask) > 0.97
+    assert np.abs(background - room()).max() < 8
+
+
+def test_an_object_may_fill_half_the_picture():
+    frames, mask = film([None] * 20 + [k // 3 for k in range(60)], size=(45, 58))
+    assert mask[-1].mean() > 0.5
+    assert f_measure(split(frames)[1], mask) > 0.98
+
+
+def test_a_change_of_light_is_background():
+    lit = room() * np.where(np.arange(Q) < 40, 1.0, 0.6)[:, None, None, None]
+    frames, mask = film(WALK, background=lit)
+    background, found = split(frames)
+    assert f_measure(found, mask) > 0.97
+    assert np.abs(background - lit).mean() < 1
+
+
+def test_a_soft_shadow_is_no_object_though_as_much_brightening_is():
+    patch = film(WALK)[1]
+    darker, brighter = (room() * (1 + gain * patch[..., None]) for gain in (-0.1, 0.1))
+    assert not split(film([None] * Q, background=darker)[0])[1].any()
+    assert f_measure(split(film([None] * Q, background=brighter)[0])[1], patch) > 0.9
+
+
+def test_a_camera_may_shake():
+    wide, places = room(shape=(70, 90)), np.random.default_rng(0).integers(3, 8, (Q, 2))
+    frames, mask = film(WALK, background=[wide[i : i + 60, j : j + 80] for i, j in places])
+    assert f_measure(split(frames)[1], mask) > 0.93
+
+
+def test_black_bars_change_nothing():
+    frames, mask = film(WALK)
+    bars = ((0, 0), (0, 0), (89, 89))
+    background, found = split(np.pad(frames, (*bars, (0, 0))))
+    assert f_measure(found, np.pad(mask, bars)) > 0.97
+    assert np.abs(background - np.pad(room(), (*bars[1:], (0, 0)))).mean() < 1
+
+
+def test_colour_finds_what_grey_cannot():
+    frames, mask = film(WALK, background=room() / 10 + 117, colour=(190, 100, 100))
+    assert f_measure(split(frames)[1], mask) > 0.97
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30, 1j])
+def test_the_unit_does_not_matter(unit):
+    frames, mask = film(WALK)
+    background, found = split(frames[..., 0] * unit)
+    assert f_measure(found, mask) > 0.95
+    assert np.abs(background / abs(unit) - room()[..., 0]).mean() < 1
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_a_given_rank(rank):
+    frames, mask = film(WALK)
+    separator = Separator(rank).fit(frames)
+    assert f_measure(separator.separate(frames)[1], mask) > 0.97
+    assert separator.rank_ == rank
+
+
+def test_a_stream_is_causal_and_loses_the_ghost_of_one_who_leaves():
+    frames, mask = film([5] * 40 + [min(5 + 3 * k, 60) for k in range(40)])
+    whole, single = Separator(), Separator()
+    for separator in (whole, single):
+        separator.separate(frames[:10])
+    found = whole.separate(frames[10:])[1]
+    assert np.array_equal(found, [single.separate(frame[None])[1][0] for frame in frames[10:]])
+    assert f_measure(found[-25:], mask[-25:]) > 0.97
+
+
+def test_a_cut_to_another_scene_is_followed():
+    separator, (frames, mask) = Separator(), film(WALK, background=255 - room(5) ** 2 / 100)
+    separator.separate(film([None] * Q)[0])
+    assert f_measure(separator.separate(frames)[1][40:], mask[40:]) > 0.95
+
+
+def test_memory_does_not_grow_with_the_footage():
+    frames, peaks = film(WALK)[0], []
+    split(frames)
+    for repeats in (1, 16):
+        tracemalloc.start()
+        separator = Separator().fit(frame for _ in range(repeats) for frame in frames)
+        for _ in range(repeats):
+            separator.separate(frames[:10])
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.1 * peaks[0]
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 1, 9), (2, 7, 2, 3), (5, 12, 12)])
+@pytest.mark.parametrize("level", [0, 7])
+def test_tiny_still_footage_is_all_background(shape, level):
+    background, found = split(np.full(shape, level, np.uint8))
+    assert np.allclose(background, level, atol=1e-3)
+    assert not found.any()
+
+
+@pytest.mark.parametrize(
+    ("frames", "message"),
+    [
+        (np.ones((9, 9)), r"frame\[None\]"),
+        (np.ones((0, 9, 9)), "no frames"),
+        (np.ones((2, 9, 9, 4)), "first axis"),
+        (np.full((2, 9, 9), np.nan), "Frame 0 holds NaN"),
+    ],
+)
+def test_bad_frames(frames, message):
+    with pytest.raises(ValueError, match=message):
+        Separator().separate(frames)
+
+
+def test_frames_of_another_size():
+    with pytest.raises(ValueError, match="earlier ones have"):
+        Separator().fit(np.ones((2, 9, 9))).separate(np.ones((2, 9, 8)))
+
+
+@settings(derandomize=True, max_examples=40, deadline=None)
+@given(st.integers(1, 12), st.integers(1, 12), st.integers(1, 3))
+def test_counts_of_neighbours_are_scipys(rows, columns, reach):
+    picture = np.random.default_rng(rows).integers(0, 2, (rows, columns), np.uint8)
+    expected = ndimage.convolve(picture, np.ones((2 * reach + 1,) * 2), mode="nearest")
+    assert np.array_equal(neighbours(picture > 0, reach), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "median"), [("board", 0.767), ("cavignal", 0.399), ("traffic", 0.609)]
+)
+def test_real_scenes_beat_the_median_background(real_data, name, median):
+    pytest.importorskip("av")
+    truth = np.load(real_data(f"scenes/{name}-truth.npz"))["truth"]
+    found = split(read_video(real_data(f"scenes/{name}.mp4"), colour=True))[1]
+    assert f_measure(found & (truth != 128), truth == 255) > median
