@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from common import data_path, median_time, recording, relative_error, run, table
 
 from lrsccs import AltGDminLPS, Separator
 from lrsccs.datasets import moving_phantom
-from lrsccs.io import VideoReader, read_video
+from lrsccs.io import VideoReader, read_video, write_video
 
 SCENES = ("highway", "office", "traffic", "board", "caviar1", "cavignal", "hall", "highway1")
 
@@ -135,13 +136,13 @@ def read_scene(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def command(args: Any) -> None:
     """Seconds for scenes/highway.mp4: `lrsccs separate` start to finish, and the peers' masks"""
-    if args.quick:  # streaming.py runs the command
-        return
-    path = data_path("scenes/highway.mp4")
     with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "clip.mkv") if args.quick else data_path("scenes/highway.mp4")
+        if args.quick:
+            write_video(path, recording("", quick=True))
         line = [sys.executable, "-m", "lrsccs", "separate", path, "-o", folder, "--force"]
         jobs = {"`lrsccs separate`": partial(subprocess.run, line, check=True, capture_output=True)}
-        for name, make in peers().items():
+        for name, make in () if args.quick else peers().items():
             jobs[name] = partial(peer_masks, make, VideoReader(path, colour=True))
         table(jobs, [[median_time(job, 1) for job in jobs.values()]])
 

@@ -1,20 +1,15 @@
 """Following a long video batch by batch."""
 
-import subprocess
-import sys
-import tempfile
 import time
 import tracemalloc
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.fft
-from common import data_path, median_time, recording, relative_error, run, sketch, table
+from common import median_time, recording, relative_error, run, sketch, table
 
 from lrsccs import AltGDminLPS, RecoveryWarning
-from lrsccs.io import write_video
 
 
 def batches(q: int, size: int) -> list[slice]:
@@ -47,17 +42,10 @@ def throughput(args: Any) -> None:
     frames, size = recording("highway.avi", args.quick), 10 if args.quick else 50
     q, data, rows = len(frames), sketch(frames, 0.2), []
     fft = median_time(lambda: scipy.fft.fft2(frames[0]), 200)
-    for name, stream in (("separation", frames), ("recovery from 20%", data)):
+    for name, stream in (("robust PCA", frames), ("recovery from 20%", data)):
         follow(stream[: 3 * size], size, False)
         seconds, found = follow(stream, size, stream is frames)
         rows.append((name, q / seconds, seconds / q / fft, *held_memory(stream, size)))
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "clip.mkv") if args.quick else data_path("highway.avi")
-        if args.quick:
-            write_video(path, frames)
-        line = [sys.executable, "-m", "lrsccs", "separate", path, "-o", folder, "--force"]
-        seconds = median_time(lambda: subprocess.run(line, check=True, capture_output=True), 1)
-    rows.append(("`lrsccs separate`, start to end", q / seconds, seconds / q / fft, "", "", ""))
     print(f"One frame's FFT takes {1e3 * fft:.2f} ms.\n")
     memory = ["MB at frame 200", "MB at the end", "most MB"]
     table(["job", "frames a second", "FFTs a frame", *memory], rows)
