@@ -8,8 +8,6 @@ from typing import Any
 
 from .. import __version__
 
-_AUTOMATIC = "from the data"
-
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
@@ -55,11 +53,16 @@ def _separate(parser: ArgumentParser) -> None:
     _output(parser, "DIR", "the folder for the background, foreground and mask videos")
     parser.add_argument("--colour", "--color", action="store_true", help="write colour, not grey")
     parser.add_argument(
+        "--rpca",
+        action="store_true",
+        help="use robust PCA, for a background that changes; --rank and --sparsity imply it",
+    )
+    parser.add_argument(
         "--format",
         choices=("mp4", "mkv", "avi", "mov", "webm", "gif"),
         help="mkv and avi are lossless (default: mp4, or mkv for 16-bit input)",
     )
-    _model(parser, rank="2", sparsity="no limit")
+    _model(parser)
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
@@ -124,9 +127,9 @@ def _ratio(parser: ArgumentParser, default: float | None) -> None:
     )
 
 
-def _model(parser: ArgumentParser, rank: str = _AUTOMATIC, sparsity: str = _AUTOMATIC) -> None:
+def _model(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--rank", type=_at_least(0), metavar="R", help=f"the rank (default: {rank})")
+    add("--rank", type=_at_least(0), metavar="R", help="the rank (default: from the data)")
     add(
         "--sparsity",
         type=_checked(
@@ -135,7 +138,7 @@ def _model(parser: ArgumentParser, rank: str = _AUTOMATIC, sparsity: str = _AUTO
             "a whole number of entries, or a share between 0 and 1",
         ),
         metavar="S",
-        help=f"the most outliers in a frame, as a number or a share (default: {sparsity})",
+        help="the most outliers in a frame, as a number or a share (default: from the data)",
     )
     add("--batch", type=_at_least(1), metavar="N", help="frames streamed at once (default: 50)")
 

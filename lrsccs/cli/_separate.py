@@ -6,30 +6,35 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
+from math import prod
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
 from .. import Separator
 from .._arrays import Array
 from .._files import check_output
-from ..estimators.validation import entries_per_frame
+from .._memory import check_memory
 from ..io import VideoWriter
 from ..io._video import display_limits
+from ..solvers.scenes.masks import neighbours
 from ._frames import FrameSource, batch_size
 from ._output import check_distinct
 from ._picture import save_picture
-from ._summary import pace
+from ._summary import Summary, pace
 from ._terminal import frame_counter, report, size_of
 
 VIDEOS = ("background", "foreground", "mask")
 #: BT.601's shares of red, green and blue in grey.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_Parts = Iterator[tuple[Array, Array, Array]]
 
 
 def run(args: Namespace) -> None:
-    frames = FrameSource(args.input, colour=True)
+    is_rpca = args.rpca or args.rank is not None or args.sparsity is not None
+    frames = FrameSource(args.input, colour=args.colour or not is_rpca)
     shape = frames.frame_shape
     if len(shape) < 2 or shape[2:] not in ((), (3,)):
         raise ValueError(
@@ -39,27 +44,21 @@ def run(args: Namespace) -> None:
     size = args.batch or batch_size(shape)
     suffix = args.format or ("mkv" if frames.white == 65535 else "mp4")
     paths = [args.output / f"{name}.{suffix}" for name in VIDEOS] + [args.output / "preview.png"]
-    separator = Separator(2 if args.rank is None else max(args.rank, 1), random_state=args.seed)
     # Arrays are taken as they are stored.
-    in_grey = frames.white is not None and not args.colour
-    most = entries_per_frame(args.sparsity, shape[0] * shape[1])
+    in_grey = frames.white is not None and len(shape) == 3 and not args.colour
 
     with _folder(args.output), ExitStack() as stack:
         for path in paths:
             check_distinct(path, [args.input])
             check_output(path, args.force)
-        start = perf_counter()
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # it is read again
-            separator.fit(chain.from_iterable(frames.batches(size, limit=args.frames)))
+        facts: dict[str, Any] = {}
+        parts = (_by_robust_pca if is_rpca else _by_scene)(frames, size, args, facts)
         results = _Results(stack, paths, frames, in_grey, args.force)
         bar = stack.enter_context(frame_counter(args.frames or frames.n_frames))
         # One batch is encoded while the next is separated.
         encoder = stack.enter_context(ThreadPoolExecutor(1))
         encoding: Future[None] | None = None
-        for batch in frames.batches(size, limit=args.frames):
-            background, mask = separator.separate(batch)
-            if most is not None:
-                _keep_strongest(mask, batch - background, most)
+        for batch, background, mask in parts:
             if encoding:
                 encoding.result()
             encoding = encoder.submit(results.add, batch, background, mask)
@@ -68,9 +67,8 @@ def run(args: Namespace) -> None:
             encoding.result()
         results.save_preview()
     report(
-        {
-            "rank": separator.rank_,
-            "time": pace(results.count, perf_counter() - start),
+        facts
+        | {
             "input": size_of(results.count, shape[:2] if in_grey else shape),
             "foreground": f"{results.moving / results.count:.1%} of the pixels",
             "wrote": f"{', '.join(path.name for path in paths)} in {args.output}",
@@ -78,12 +76,33 @@ def run(args: Namespace) -> None:
     )
 
 
-def _keep_strongest(masks: Array, differences: Array, most: int) -> None:
-    for mask, difference in zip(masks, differences, strict=True):
-        rows, columns = np.nonzero(mask)
-        sizes = np.abs(difference[rows, columns]) ** 2
-        weakest = np.argsort(-(sizes.sum(axis=1) if sizes.ndim == 2 else sizes))[most:]
-        mask[rows[weakest], columns[weakest]] = False
+def _by_scene(frames: FrameSource, size: int, args: Namespace, facts: dict[str, Any]) -> _Parts:
+    """Batches with their backgrounds and masks. After the last, `facts` has the summary."""
+    start, count, separator = perf_counter(), 0, Separator(random_state=args.seed)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it is read again
+        separator.fit(chain.from_iterable(frames.batches(size, limit=args.frames)))
+    for batch in frames.batches(size, limit=args.frames):
+        yield batch, *separator.separate(batch)
+        count += len(batch)
+    facts |= {"rank": separator.rank_, "time": pace(count, perf_counter() - start)}
+
+
+def _by_robust_pca(
+    frames: FrameSource, size: int, args: Namespace, facts: dict[str, Any]
+) -> _Parts:
+    """The same, with a mask where most of a pixel's 5×5 surroundings are outliers."""
+    from .. import AltGDminLPS  # scikit-learn takes a second to import
+
+    values = 2 * size * prod(frames.frame_shape)
+    check_memory(16 * values, f"A first batch of {2 * size} frames (see --batch)")
+    model = AltGDminLPS(args.rank, sparsity=args.sparsity, n_jobs=-1, random_state=args.seed)
+    summary = Summary()
+    for batch in frames.batches(size, 2 * size, args.frames):
+        summary.add(model.partial_fit(batch))
+        background, sparse = (part.reshape(batch.shape) for part in model.decompose())
+        found = np.asarray(sparse.any(axis=3) if batch.ndim == 4 else sparse != 0)
+        yield batch, background, np.stack([neighbours(each, 2) > 12 for each in found])
+    facts |= summary.rows()
 
 
 class _Results:

@@ -35,13 +35,15 @@ class Summary:
 
     def show(self, more: dict[str, Any]) -> None:
         """Print the totals, and then `more`."""
+        report(self.rows() | more)
+
+    def rows(self) -> dict[str, Any]:
         seconds, held = perf_counter() - self._start, self._held_frames
         low, high = min(self._ranks), max(self._ranks)
-        rows = {
+        return {
             "rank": low if low == high else f"{low} to {high}",
             "iterations": self._iterations,
             "time": pace(self.n_frames, seconds),
             "fit residual": (self._residual / self.n_frames) ** 0.5,
             "held-out error": (self._holdout / held) ** 0.5 if held else None,
         }
-        report(rows | more)

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from lrsccs import Separator
+from lrsccs.datasets import moving_phantom
 from lrsccs.io import VideoReader, read_video, write_video
 
 pytest.importorskip("av")
@@ -30,7 +31,12 @@ def f_measure(found, mask):
 
 @pytest.mark.parametrize(
     ("colour", "dtype", "options"),
-    [(False, np.uint8, "--format mkv"), (True, np.uint8, "--format mkv"), (False, np.uint16, "")],
+    [
+        (False, np.uint8, "--format mkv"),
+        (True, np.uint8, "--format mkv"),
+        (False, np.uint16, ""),
+        (True, np.uint8, "--format mkv --rpca"),
+    ],
 )
 def test_the_three_videos(lrsccs, colour, dtype, options):
     frames, background, mask = scene(colour=colour, dtype=dtype)
@@ -93,12 +99,11 @@ def test_the_mask_is_pythons_and_uses_colour_though_the_videos_are_grey(lrsccs):
     assert np.abs(foreground[..., 0] - 1.0 * found * read_video("in.mkv")).max() <= 1
 
 
-@pytest.mark.parametrize("rank", [0, 3])
-def test_a_rank_and_a_sparsity(lrsccs, rank):
-    frames, _, mask = scene()
-    np.save("in.npy", frames)
-    done = lrsccs(f"separate in.npy --format mkv --rank {rank} --sparsity 30 -o out")
-    assert done.rows["rank"] == str(rank or 1)
-    found = read_video("out/mask.mkv") == 255
-    assert set(found.sum(axis=(1, 2))) == {30}
-    assert mask[found].all()
+@pytest.mark.parametrize("options", ["--rpca", "--rank 3", "--sparsity 0.2"])
+def test_robust_pca_follows_a_background_that_changes(lrsccs, options):
+    torso, discs = moving_phantom(100, (48, 48), random_state=0)
+    noise = np.random.default_rng(0).normal(size=torso.shape)
+    write_video("in.mkv", 255 * (torso + discs) + noise)
+    assert "fit residual" in lrsccs(f"separate in.mkv --format mkv {options} -o out").rows
+    assert np.abs(read_video("out/background.mkv") - 255 * torso).mean() < 1
+    assert f_measure(read_video("out/mask.mkv") == 255, np.abs(discs) > 0.1) > 0.7
