@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from lrsccs import AltGDminLPS
 from lrsccs.datasets import make_problem
 from lrsccs.parallel._threads import ThreadRunner
+from lrsccs.solvers.accelerated.greedy.search import visit_matrices
 from lrsccs.solvers.accelerated.greedy.trouble import bayesian_support
 from lrsccs.solvers.accelerated.messages import Subset
 
@@ -46,6 +47,12 @@ def test_subsets_need_far_fewer_visits(shape, recipe, whole_passes):
     assert model.rank_ == len(problem.components)
     whole_passes()
     assert model.n_iter_ < 0.6 * AltGDminLPS().fit(problem.Y, problem.operators).n_iter_
+
+
+def test_subsets_compile_no_second_kernel():
+    AltGDminLPS().fit(NOISY.Y, NOISY.operators)
+    types = [signature[3].dtype for signature in visit_matrices.signatures]
+    assert len(types) == len(set(types))
 
 
 def test_the_threads_change_nothing_but_rounding():

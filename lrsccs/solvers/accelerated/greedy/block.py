@@ -124,7 +124,8 @@ class GreedyBlock(Block):
 
     def _visit(self, i: int, back: Array) -> None:
         chunk, sets = self.chunks[i], self._sets[i]
-        which = np.arange(len(back))[self.plan.subset.among(self.first + chunk.at.start)]
+        # Not a strided view, for which the kernels would be compiled again.
+        which = np.arange(*self.plan.subset.among(self.first + chunk.at.start).indices(len(back)))
         if not len(which):
             return
         if self._work.residual.shape != sets.y.shape[1:]:
