@@ -30,6 +30,17 @@ def plot_convergence(model: Any, ax: Axes | None = None, *, x: str = "iteration"
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from lrsccs import AltGDminLPS
+    >>> from lrsccs.datasets import make_problem
+    >>> from lrsccs.plotting import plot_convergence
+    >>> problem = make_problem(100, 40, 80, rank=2, random_state=0)
+    >>> model = AltGDminLPS().fit(problem.Y, problem.operators)
+    >>> ax = plot_convergence(model, x="time")
+    >>> ax.get_xlabel()
+    'time (s)'
     """
     check_is_fitted(model)
     if x not in ("iteration", "time"):
@@ -55,6 +66,16 @@ def plot_singular_values(model: Any, ax: Axes | None = None) -> Axes:
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from lrsccs import AltGDminLPS
+    >>> from lrsccs.datasets import make_problem
+    >>> from lrsccs.plotting import plot_singular_values
+    >>> problem = make_problem(100, 40, 80, rank=2, random_state=0)
+    >>> model = AltGDminLPS().fit(problem.Y, problem.operators)
+    >>> plot_singular_values(model).lines[0].get_xdata().tolist()
+    [1, 2]
     """
     check_is_fitted(model)
     # The rows of U are orthonormal, so B has the singular values of B U.
@@ -91,6 +112,16 @@ def plot_frames(
     -------
     ndarray of Axes, of shape (len(frames), 3)
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from lrsccs import AltGDminLPS
+    >>> from lrsccs.datasets import make_problem
+    >>> from lrsccs.plotting import plot_frames
+    >>> problem = make_problem(100, 40, 80, rank=2, random_state=0)
+    >>> model = AltGDminLPS().fit(problem.Y, problem.operators)
+    >>> plot_frames(model, [0, 50], frame_shape=(8, 10)).shape
+    (2, 3)
     """
     check_is_fitted(model)
     shape = check_frame_shape(frame_shape, model.components_.shape[1]) or model.frame_shape_

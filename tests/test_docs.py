@@ -1,5 +1,6 @@
 """The manual's examples run, and it and the docstrings describe what is there."""
 
+import doctest
 import inspect
 import re
 import shlex
@@ -13,8 +14,8 @@ from lrsccs.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PACKAGES = ["", ".cli", ".datasets", ".io", ".operators", ".parallel", ".plotting"]
-MODULES = [import_module(f"lrsccs{name}") for name in PACKAGES]
+DOCUMENTED = re.findall(r"^::: (.+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+MODULES = [import_module(name) for name in DOCUMENTED]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
@@ -49,9 +50,13 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
     assert tests.split("bin/")[-1] in (ROOT / ".ci/run").read_text().splitlines()
 
 
-def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in PUBLIC if f"`{name}`" not in page] == []
+def test_the_api_page_has_every_public_module():
+    found = [
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for file in ROOT.glob("lrsccs/**/*.py")
+        if re.search("^__all__", file.read_text("utf-8"), re.M)
+    ]
+    assert sorted(DOCUMENTED) == sorted(name for name in found if "._" not in name)
 
 
 def callables():
@@ -76,3 +81,23 @@ def test_docstrings_match_signatures(name):
     lines = re.findall(r"^\**(\w[\w, ]*?)(?: :|$)", section[1] if section else "", re.M)
     parameters = [p for p in inspect.signature(thing).parameters if p != "self"]
     assert [name for line in lines for name in line.split(", ")] == parameters
+
+
+def examples():
+    """Each docstring that has examples, once, with the public name that it belongs to."""
+    found = {}
+    for name, thing in {**PUBLIC, **dict(callables())}.items():
+        if ">>>" in (thing.__doc__ or ""):
+            found.setdefault(thing.__doc__, name)
+    return {name: text for text, name in found.items()}
+
+
+@pytest.mark.parametrize("name", examples())
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    owner = name.split(".")[0]
+    names = {"__name__": "example", owner: PUBLIC[owner]}
+    test = doctest.DocTestParser().get_doctest(examples()[name], names, name, None, 0)
+    failed, tried = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(test)
+    plt.close("all")
+    assert tried and not failed

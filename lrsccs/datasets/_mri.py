@@ -25,6 +25,18 @@ def radial_trajectory(n_frames: int, n_spokes: int, n_samples: int) -> Array:
     -------
     ndarray of shape (n_frames, n_spokes * n_samples, 2)
         The points in radians, spoke after spoke, for `NonuniformFourierOperator`.
+
+    References
+    ----------
+    Winkelmann, Schaeffter, Koehler, Eggers and Doessel, "An optimal radial profile order based on
+    the golden ratio for time-resolved MRI", IEEE Transactions on Medical Imaging 26(1), 68–76,
+    2007.
+
+    Examples
+    --------
+    >>> from lrsccs.datasets import radial_trajectory
+    >>> radial_trajectory(10, n_spokes=8, n_samples=64).shape
+    (10, 512, 2)
     """
     total = check_count(n_frames, "n_frames") * check_count(n_spokes, "n_spokes")
     radii = (np.arange(check_count(n_samples, "n_samples")) - n_samples // 2) / n_samples
@@ -49,6 +61,21 @@ def golden_angle_mask(n_frames: int, frame_shape: tuple[int, ...], n_lines: int)
     -------
     ndarray of bool, of shape (n_frames, *frame_shape)
         The mask, for `FourierOperator`.
+
+    References
+    ----------
+    Winkelmann, Schaeffter, Koehler, Eggers and Doessel, "An optimal radial profile order based on
+    the golden ratio for time-resolved MRI", IEEE Transactions on Medical Imaging 26(1), 68–76,
+    2007.
+
+    Examples
+    --------
+    Every frame samples the centre:
+
+    >>> from lrsccs.datasets import golden_angle_mask
+    >>> mask = golden_angle_mask(10, (32, 32), n_lines=4)
+    >>> mask.shape, bool(mask[:, 16, 16].all())
+    ((10, 32, 32), True)
     """
     size = np.array(_check_shape(frame_shape, 2, 2))
     points = radial_trajectory(n_frames, check_count(n_lines, "n_lines"), size.max())
@@ -80,6 +107,13 @@ def variable_density_mask(
     -------
     ndarray of bool, of shape (n_frames, *frame_shape)
         The mask, for `FourierOperator`.
+
+    Examples
+    --------
+    >>> from lrsccs.datasets import variable_density_mask
+    >>> mask = variable_density_mask(10, (32, 48), acceleration=4, random_state=0)
+    >>> int(mask[0].all(axis=1).sum())  # the readouts of the first frame
+    8
     """
     *encodes, readout = _check_shape(frame_shape, 2, 3)
     if not acceleration >= 1:
@@ -110,6 +144,14 @@ def simulate_coil_maps(n_coils: int, frame_shape: tuple[int, ...]) -> Array:
     -------
     ndarray of complex64, of shape (n_coils, *frame_shape)
         The maps. Their root sum of squares is 1 at every pixel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lrsccs.datasets import simulate_coil_maps
+    >>> maps = simulate_coil_maps(4, (32, 32))
+    >>> maps.shape, np.allclose(np.linalg.norm(maps, axis=0), 1)
+    ((4, 32, 32), True)
     """
     *depth, y, x = _coordinates(_check_shape(frame_shape, 2, 3))
     maps = np.empty((check_count(n_coils, "n_coils"), *frame_shape), np.complex128)

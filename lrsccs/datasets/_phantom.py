@@ -43,6 +43,15 @@ def moving_phantom(
     -------
     low_rank, sparse : ndarray of float32, of shape (n_frames, *frame_shape)
         The torso, of rank 3, and what the discs add to it. Their sum lies between 0 and 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lrsccs.datasets import moving_phantom
+    >>> torso, discs = moving_phantom(20, (32, 32), random_state=0)
+    >>> frames = torso + discs
+    >>> frames.shape, int(np.linalg.matrix_rank(torso.reshape(20, -1)))
+    ((20, 32, 32), 3)
     """
     q = check_count(n_frames, "n_frames")
     if np.shape(frame_shape) != (2,):

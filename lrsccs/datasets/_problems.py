@@ -110,6 +110,20 @@ def make_problem(
     -------
     Problem
         The measurements and the truth.
+
+    References
+    ----------
+    Babu and Vaswani, "A fast algorithm for low rank + sparse column-wise compressive sensing",
+    [arXiv:2311.03824](https://arxiv.org/abs/2311.03824), 2023.
+
+    Examples
+    --------
+    >>> from lrsccs.datasets import make_problem
+    >>> problem = make_problem(100, 40, 80, rank=2, sparsity=3, random_state=0)
+    >>> problem.Y.shape, problem.X.shape, problem.sparse.nnz
+    ((100, 40), (100, 80), 300)
+    >>> round(problem.error(0.9 * problem.X), 6)
+    0.1
     """
     q, n = check_count(n_frames, "n_frames"), check_count(n_features, "n_features")
     m, r = check_count(n_measurements, "n_measurements"), check_count(rank, "rank", 0)

@@ -71,6 +71,8 @@ class LSLinBaseline(FactoredEstimator):
         The rank of L.
     estimated_error_ : float
         An estimate of ‖recovered − true frames‖ / ‖true frames‖.
+    holdout_error_ : None
+        No measurements are held out.
     residuals_ : ndarray of shape (q,)
         ‖y_k − A_k x_k‖ / ‖y_k‖.
     n_iter_ : int
@@ -79,6 +81,27 @@ class LSLinBaseline(FactoredEstimator):
         Whether `tol` was met.
     history_ : dict of ndarray
         "time", "residual" and "rank" after each iteration.
+
+    References
+    ----------
+    Lin and Fessler, "Efficient dynamic parallel MRI reconstruction for the low-rank plus sparse
+    model", IEEE Transactions on Computational Imaging 5(1), 17–26, 2019,
+    [doi:10.1109/TCI.2018.2882089](https://doi.org/10.1109/TCI.2018.2882089).
+
+    Otazo, Candès and Sodickson, "Low-rank plus sparse matrix decomposition for accelerated dynamic
+    MRI with separation of background and dynamic components", Magnetic Resonance in Medicine
+    73(3), 1125–1136, 2015, for the cost function.
+
+    Examples
+    --------
+    The penalties leave an error of the order of `lambda_l`:
+
+    >>> from lrsccs import LSLinBaseline
+    >>> from lrsccs.datasets import make_problem
+    >>> problem = make_problem(40, 30, 40, rank=1, sparsity=1, random_state=0)
+    >>> model = LSLinBaseline(lambda_l=0.01).fit(problem.Y, problem.operators)
+    >>> 0.001 < problem.error(model.reconstruct()) < 0.1
+    True
     """
 
     def __init__(

@@ -45,9 +45,17 @@ class AltGDminImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     n_features_in_ : int
         The number of columns.
 
+    References
+    ----------
+    Rubin and Thayer, "EM algorithms for ML factor analysis", Psychometrika 47(1), 69–76, 1982.
+
+    Ilin and Raiko, "Practical approaches to principal component analysis in the presence of
+    missing values", Journal of Machine Learning Research 11, 1957–2000, 2010.
+
     Examples
     --------
     >>> import numpy as np
+    >>> from lrsccs import AltGDminImputer
     >>> X = np.outer(np.arange(1.0, 9), [1, 10, 100, 1000])
     >>> X[2, 1] = np.nan
     >>> AltGDminImputer().fit_transform(X)[2].round(6).tolist()

@@ -26,14 +26,14 @@ class AltGDminLPS(AltGDmin):
     max_iter : int, default=200
         The most iterations.
     tol : float, optional
-        Stop at this relative residual; by default, close to rounding. On noisy data the fit
-        stops earlier, when it no longer gains.
+        Stop at this relative residual; by default 4e-14, or 1e-6 in single precision. On noisy
+        data the fit stops earlier, when it no longer gains.
     forgetting : float, optional
         For `partial_fit`: the factor, below 1, by which a frame's weight falls with each later
         frame. By default the memory is about 100 frames, or more if the subspace needs more.
     n_jobs : int, optional
         Threads, by joblib's convention: None is one unless `joblib.parallel_config` says more,
-        and -1 is all cores.
+        and -1 is all cores. The result does not depend on it beyond rounding.
     random_state : int, Generator or RandomState, optional
         Seeds the power method and the choice of held-out measurements. None is a fixed seed.
     verbose : int, default=0
@@ -56,10 +56,15 @@ class AltGDminLPS(AltGDmin):
     holdout_error_ : float or None
         The relative error on measurements that the fit had not seen, noise included. None with
         ``solver="paper"``.
-    estimated_error_ : float
-        An estimate of ‖recovered − true frames‖ / ‖true frames‖.
+    estimated_error_ : float or None
+        An estimate of ‖recovered − true frames‖ / ‖true frames‖; for a table, of the error of its
+        low-rank part. In a stream, that of the last fit from scratch. None in a model that was
+        saved without it.
     unrecovered_frames_ : ndarray of int
         Frames whose residual is far above the others', or that have too few measurements.
+    entry_noise_ : ndarray of shape (n,) or None
+        Where entries are observed directly, how much noisier than is typical each one is; at
+        least 1.
     n_iter_ : int
         Iterations run.
     converged_ : bool
@@ -68,6 +73,27 @@ class AltGDminLPS(AltGDmin):
         "time", "residual" and "rank" after each iteration.
     n_features_in_ : int
         n.
+
+    References
+    ----------
+    Babu and Vaswani, "A fast algorithm for low rank + sparse column-wise compressive sensing",
+    [arXiv:2311.03824](https://arxiv.org/abs/2311.03824), 2023.
+
+    Tong, Ma and Chi, "Accelerating ill-conditioned low-rank matrix estimation via scaled gradient
+    descent", Journal of Machine Learning Research 22(150), 2021, for the default solver's step.
+
+    Examples
+    --------
+    Recover 100 frames of 80 entries from 40 measurements of each:
+
+    >>> from lrsccs import AltGDminLPS
+    >>> from lrsccs.datasets import make_problem
+    >>> problem = make_problem(100, 40, 80, rank=2, sparsity=2, random_state=0)
+    >>> model = AltGDminLPS().fit(problem.Y, problem.operators)
+    >>> model.rank_, model.sparse_.nnz
+    (2, 200)
+    >>> problem.error(model.reconstruct()) < 1e-12
+    True
     """
 
     def __init__(

@@ -31,6 +31,26 @@ class AltGDminLR(AltGDmin):
         Seeds the power method and the choice of held-out measurements. None is a fixed seed.
     verbose : int, default=0
         Show a progress bar if positive.
+
+    References
+    ----------
+    Nayer and Vaswani, "Fast and sample-efficient federated low rank matrix recovery from
+    column-wise linear and quadratic projections",
+    [arXiv:2102.10217](https://arxiv.org/abs/2102.10217), 2021.
+
+    Examples
+    --------
+    Learn the subspace from 20 measurements of each frame. New frames then need only a few:
+
+    >>> import numpy as np
+    >>> from lrsccs import AltGDminLR
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(110, 2)) @ rng.normal(size=(2, 80))
+    >>> A = rng.normal(size=(110, 20, 80))
+    >>> Y = np.einsum("kmn,kn->km", A, X)
+    >>> model = AltGDminLR().fit(Y[:100], A[:100])
+    >>> np.allclose(model.predict(Y[100:, :4], A[100:, :4]), X[100:])
+    True
     """
 
     def __init__(

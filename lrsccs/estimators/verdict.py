@@ -15,7 +15,25 @@ _MISFIT, _UNUSUAL = 0.1, 5.0
 
 
 class RecoveryWarning(ConvergenceWarning):
-    """The fit did not converge, or some or all of its frames cannot be trusted."""
+    """The fit did not converge, or some or all of its frames cannot be trusted.
+
+    It is a `sklearn.exceptions.ConvergenceWarning`. Its message names the cause.
+
+    Examples
+    --------
+    Make a doubtful fit an error. Here there are too few measurements:
+
+    >>> import warnings
+    >>> from lrsccs import AltGDminLPS, RecoveryWarning
+    >>> from lrsccs.datasets import make_problem
+    >>> problem = make_problem(20, 6, 50, random_state=0)
+    >>> with warnings.catch_warnings(action="error", category=RecoveryWarning):
+    ...     try:
+    ...         AltGDminLPS().fit(problem.Y, problem.operators)
+    ...     except RecoveryWarning:
+    ...         print("measure more")
+    measure more
+    """
 
 
 def name_frames(frames: Array) -> str:

@@ -49,6 +49,18 @@ def check_adjoint(
     ------
     ValueError
         If the error is above `tol`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import LinearOperator
+    >>> from lrsccs.operators import check_adjoint
+    >>> running_sum = LinearOperator((8, 8), np.cumsum, lambda y: np.cumsum(y[::-1])[::-1])
+    >>> check_adjoint([running_sum]) < 1e-12
+    True
+    >>> check_adjoint([LinearOperator((8, 8), np.cumsum, np.cumsum)])
+    Traceback (most recent call last):
+    ValueError: The adjoint ...
     """
     if not tol >= 0:
         raise ValueError(f"tol must be a number of at least 0, got {tol!r}.")

@@ -78,6 +78,18 @@ class DenseOperator(Explicit):
         have different numbers of rows.
     frame_shape : tuple of int, optional
         The shape of one frame, if it is an image.
+
+    Examples
+    --------
+    The first frame has two measurements and the second has one, so its row is padded:
+
+    >>> import numpy as np
+    >>> from lrsccs.operators import DenseOperator
+    >>> operators = DenseOperator([np.eye(2, 3), np.ones((1, 3))])
+    >>> operators.shape, operators.counts.tolist()
+    ((2, 2, 3), [2, 1])
+    >>> operators.forward([[1.0, 2, 3], [4, 5, 6]]).tolist()
+    [[1.0, 2.0], [15.0, 0.0]]
     """
 
     def __init__(self, A: Any, *, frame_shape: tuple[int, ...] | None = None) -> None:

@@ -34,6 +34,18 @@ class GaussianOperator(Explicit):
     frame_ids : array-like of shape (n_frames,), optional
         A non-negative integer for each frame, which with the seed determines its matrix. The
         default is 0, 1, 2, …; continue the count to measure later frames of a sequence.
+
+    Examples
+    --------
+    The seed and a frame's number are enough to make its matrix again:
+
+    >>> import numpy as np
+    >>> from lrsccs.operators import GaussianOperator
+    >>> X = np.ones((10, 50))
+    >>> Y = GaussianOperator(10, 20, 50, random_state=7).forward(X)
+    >>> last = GaussianOperator(2, 20, 50, random_state=7, frame_ids=[8, 9])
+    >>> np.allclose(last.forward(X[8:]), Y[8:])
+    True
     """
 
     _white = True

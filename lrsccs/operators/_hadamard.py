@@ -29,6 +29,20 @@ class HadamardOperator(Masked):
         which is all ones. In a stream, do so in all batches or in none.
     frame_shape : tuple of int, optional
         The shape of one frame, if it is an image; by default that of a frame's mask.
+
+    References
+    ----------
+    Duarte et al., "Single-pixel imaging via compressive sampling", IEEE Signal Processing
+    Magazine 25(2), 83–91, 2008, for the camera.
+
+    Examples
+    --------
+    Rows 0 and 1 as patterns of 0 and 1: all entries, and every second one.
+
+    >>> from lrsccs.operators import HadamardOperator
+    >>> operators = HadamardOperator([[True, True, False, False]], binary=True)
+    >>> operators.forward([[1.0, 2, 3, 4]]).tolist()
+    [[10.0, 4.0]]
     """
 
     def __init__(

@@ -84,6 +84,16 @@ class MaskOperator(Masked):
     ----------
     mask : array-like of shape (q, *frame_shape)
         True where an entry is observed. Row k of ``Y`` is ``X[k][mask[k]]``, padded.
+
+    Examples
+    --------
+    >>> from lrsccs.operators import MaskOperator
+    >>> operators = MaskOperator([[True, False, True], [False, True, False]])
+    >>> Y = operators.forward([[1.0, 2, 3], [4, 5, 6]])
+    >>> Y.tolist()
+    [[1.0, 3.0], [5.0, 0.0]]
+    >>> operators.adjoint(Y).tolist()
+    [[1.0, 0.0, 3.0], [0.0, 5.0, 0.0]]
     """
 
     _pointwise = _white = True
@@ -114,6 +124,12 @@ class IdentityOperator(MeasurementOperator):
         n.
     frame_shape : tuple of int, optional
         The shape of one frame, if it is an image.
+
+    Examples
+    --------
+    >>> from lrsccs.operators import IdentityOperator
+    >>> IdentityOperator(1, 4, frame_shape=(2, 2)).forward([[[1.0, 2], [3, 4]]]).tolist()
+    [[1.0, 2.0, 3.0, 4.0]]
     """
 
     _pointwise = _white = True

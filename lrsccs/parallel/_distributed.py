@@ -31,6 +31,20 @@ class DistributedMeasurements:
     futures : iterable of distributed.Future
         One `Measurements` for each shard, in the order of the frames. A shard made by
         ``client.submit`` is loaded again if its worker dies; a scattered one cannot be.
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> from lrsccs import AltGDminLPS, Measurements
+    >>> from lrsccs.datasets import make_problem
+    >>> from lrsccs.parallel import DistributedMeasurements
+    >>> problem = make_problem(60, 30, 40, rank=1, random_state=0)
+    >>> data = Measurements(problem.Y, problem.operators)
+    >>> with Client(processes=False, dashboard_address="127.0.0.1:0") as client:
+    ...     shards = DistributedMeasurements(client, client.scatter([data[:30], data[30:]]))
+    ...     frames = AltGDminLPS().fit(shards).reconstruct()
+    >>> problem.error(frames) < 1e-12
+    True
     """
 
     def __init__(self, client: Any, futures: Iterable[Any]) -> None:
