@@ -4,6 +4,7 @@ theme:
 nav:
   - index.md
   - guide.md
+  - gallery.md
   - tables.md
   - video.md
   - mri.md
@@ -15,6 +16,8 @@ nav:
   - paper.md
   - benchmarks.md
   - architecture.md
+  - contributing.md
+exclude_docs: "*.py"
 validation:
   anchors: warn
   unrecognized_links: warn

@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import lrsccs
 from lrsccs.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +30,8 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     names = {"__name__": "example"}
     for kind, code in blocks(page):
         if kind == "python":
+            if page.name == "gallery.md":  # each stands alone
+                names = {"__name__": "example"}
             exec(compile(code, page.name, "exec"), names)
         elif kind == "console":
             for line in code.splitlines():
@@ -39,6 +42,26 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
         else:
             assert (kind, page.name) == ("sh", "README.md")
     plt.close("all")
+    if page.name == "gallery.md":
+        shown = re.findall(r"\(images/(.+)\)", page.read_text("utf-8"))
+        assert sorted(shown) == sorted(file.name for file in tmp_path.iterdir())
+
+
+def test_the_cost_of_a_cluster_follows_from_the_benchmarks():
+    measured, page = (
+        " ".join((ROOT / "docs" / name).read_text("utf-8").split())
+        for name in ("benchmarks.md", "distributed.md")
+    )
+    t = re.search(r"stored matrices[^.]* t = ([\d.]+) ns", measured)[1]
+    d = re.search(r"d = ([\d.]+) ms", measured)[1]
+    assert f"t = {t} ns" in page and f"d = {d} ms" in page
+    q, m, n, r, bytes_a_second = 100_000, 1000, 10_000, 10, 1e9 / 8
+    work, each = q * m * n * float(t) * 1e-9, float(d) * 1e-3 + 3 * 8 * n * r / bytes_a_second
+    for nodes in (10, 100, 1000):
+        seconds = work / nodes, nodes * each, work / nodes + nodes * each
+        row = " | ".join([f"{nodes:,}", *(f"{float(f'{x:.2g}'):g}" for x in seconds)])
+        assert f"| {row} |" in page
+    assert f"about {float(f'{(work / each) ** 0.5:.2g}'):g} here" in page
 
 
 def test_the_readmes_commands(tmp_path, monkeypatch):
@@ -101,3 +124,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     failed, tried = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(test)
     plt.close("all")
     assert tried and not failed
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {lrsccs.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
