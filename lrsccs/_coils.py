@@ -1,6 +1,6 @@
 """Receiver coils: their sensitivities, their noise, and fewer virtual ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import prod
 
 import numpy as np
@@ -12,15 +12,28 @@ from ._arrays import Array, check_count, complex_type, runs
 from .operators._nonuniform import density_weights, nufft
 
 _CALIBRATION = 24  # side of the centre of k-space that the maps are learned from
+#: A second map holds where its eigenvalue is above this; the first's is 1 throughout the body.
+_SECOND = 0.9
+#: The body folds over if second maps hold this share of the energy of the coarse coil images.
+_FOLDED = 1e-3
 
 
 def estimate_cartesian_maps(kspace: Array, mask: Array) -> Array:
     """Maps (c, *shape) from the time average of `kspace` (q, c, *shape), by ESPIRiT."""
+    return estimate_map_sets(kspace, mask, 1)[0]
+
+
+def estimate_map_sets(kspace: Array, mask: Array, count: int | None = None) -> Array:
+    """Maps (count, c, *shape); by default a second set only if the body folds over.
+
+    Where two places fall on one pixel, ESPIRiT has two eigenvalues of 1. The second set is
+    orthogonal to the first there, and 0 elsewhere.
+    """
     _check_coil_axis(kspace)
     seen = np.asarray(mask, bool)
     hits = seen.sum(axis=0)
     total = kspace.sum(axis=0, dtype=np.complex128, where=seen[:, None])
-    return _espirit(total / np.maximum(hits, 1), hits > 0, complex_type(kspace.dtype))
+    return _espirit(total / np.maximum(hits, 1), hits > 0, complex_type(kspace.dtype), count)
 
 
 def estimate_noncartesian_maps(
@@ -39,7 +52,8 @@ def estimate_noncartesian_maps(
         gridded = to_grid(points, weights * values).ravel() / prod(shape)
         system = LinearOperator((len(gridded),) * 2, normal, dtype=dtype)
         images = cg(system, gridded, rtol=1e-3, maxiter=8)[0].reshape(c, *shape)
-    return _espirit(_centred(fft.fftn, images), np.ones(shape, bool), complex_type(samples.dtype))
+    spectra = _centred(fft.fftn, images)
+    return _espirit(spectra, np.ones(shape, bool), complex_type(samples.dtype), 1)[0]
 
 
 def whitening_matrix(noise: Array) -> Array:
@@ -102,7 +116,7 @@ def _centred(transform: Callable[..., Array], coils: Array) -> Array:
     return fft.fftshift(transform(fft.ifftshift(coils, axes), axes=axes, norm="ortho"), axes)
 
 
-def _espirit(kspace: Array, known: Array, dtype: np.dtype) -> Array:
+def _espirit(kspace: Array, known: Array, dtype: np.dtype, count: int | None) -> Array:
     """Blurred coil images, drawn towards each pixel's leading eigenvector (Uecker et al., 2014).
 
     The start gives the maps a phase that is smooth in the body, where any fixed mix of coils can
@@ -112,19 +126,58 @@ def _espirit(kspace: Array, known: Array, dtype: np.dtype) -> Array:
     c, shape, half = len(kspace), known.shape, _CALIBRATION // 2
     kspace = (kspace / _peak(kspace)).astype(dtype)
     if not kspace.any():
-        return np.full(kspace.shape, c**-0.5, dtype)
+        return np.full((1, *kspace.shape), c**-0.5, dtype)
     box = tuple(slice(max(n // 2 - half, 0), n // 2 + half) for n in shape)
     lags = _projector_lags(kspace[:, *box], known[box]).astype(dtype)
     widths = [0, *(n / 40 for n in shape)]
     maps = ndimage.gaussian_filter(_centred(fft.ifftn, kspace), widths, mode="nearest")
-    for rows in runs(shape[0], 2**19 // (c * c * prod(shape[1:]))):
-        matrices = _to_pixels(lags, shape, rows)
+    for rows, matrices in _bands(lags, shape):
         vectors = np.moveaxis(maps[:, rows], 0, -1)[..., None] + 1e-12
         for _ in range(4):
             vectors = matrices @ vectors + 1e-4 * vectors
             vectors /= np.linalg.norm(vectors, axis=-2, keepdims=True)
         maps[:, rows] = np.moveaxis(vectors[..., 0], -1, 0)
-    return maps
+    # Two coils have no direction left that could tell a fold from anything else.
+    if count == 1 or (count is None and c < 3):
+        return maps[None]
+    share, start = _look_for_fold(kspace[:, *box], lags, maps)
+    if count is None and share < _FOLDED:
+        return maps[None]
+    second = np.empty_like(maps)
+    for rows, matrices in _bands(lags, shape):
+        first = np.moveaxis(maps[:, rows], 0, -1)
+        second[:, rows] = np.moveaxis(_second_vectors(matrices, first, start), -1, 0)
+    return np.stack([maps, second])
+
+
+def _look_for_fold(centre: Array, lags: Array, maps: Array) -> tuple[float, Array]:
+    """On a coarse grid: the share of the energy in second maps, and their commonest direction."""
+    shape, sides = maps.shape[1:], centre.shape[1:]
+    pixels = [np.arange(side) * n // side for n, side in zip(shape, sides, strict=True)]
+    window = prod(np.ix_(*(np.hanning(side + 2)[1:-1].astype(np.float32) for side in sides)))
+    images = _to_pixels(np.moveaxis(centre * window, 0, -1), shape, pixels)
+    first = np.moveaxis(maps[:, *np.ix_(*pixels)], 0, -1)
+    second = _second_vectors(_to_pixels(lags, shape, pixels), first, images)
+    parts = (second * np.sum(second.conj() * images, axis=-1, keepdims=True)).reshape(-1, len(maps))
+    energies, directions = np.linalg.eigh(_covariance(parts.T))
+    return float(energies.sum() / (np.sum(abs(images) ** 2) or 1)), directions[:, -1]
+
+
+def _second_vectors(matrices: Array, first: Array, start: Array) -> Array:
+    """Each pixel's leading eigenvector orthogonal to `first` (..., c), or 0 if it is too weak."""
+    vectors = start.astype(first.dtype)
+    for _ in range(8):
+        vectors = vectors - first * np.sum(first.conj() * vectors, axis=-1, keepdims=True)
+        unit = vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-20)
+        vectors = (matrices @ unit[..., None])[..., 0]
+    return unit * (np.sum(unit.conj() * vectors, axis=-1, keepdims=True).real > _SECOND)
+
+
+def _bands(lags: Array, shape: tuple[int, ...]) -> Iterator[tuple[slice, Array]]:
+    """ESPIRiT's matrices (*pixels, c, c), for a few rows at a time."""
+    every = [np.arange(n) for n in shape]
+    for rows in runs(shape[0], 2**19 // (lags.shape[-1] ** 2 * prod(shape[1:]))):
+        yield rows, _to_pixels(lags, shape, [every[0][rows], *every[1:]])
 
 
 def _projector_lags(centre: Array, known: Array) -> Array:
@@ -153,10 +206,10 @@ def _projector_lags(centre: Array, known: Array) -> Array:
     return np.moveaxis(lags, 0, -2) / prod(patch)
 
 
-def _to_pixels(spectrum: Array, shape: tuple[int, ...], rows: slice) -> Array:
-    """Some rows of the image of a small centred spectrum, which is on the leading axes."""
+def _to_pixels(spectrum: Array, shape: tuple[int, ...], indices: list[Array]) -> Array:
+    """Some pixels of the image of a small centred spectrum, which is on the leading axes."""
     for axis, n in enumerate(shape):
-        pixels = (np.arange(n) - n // 2)[rows if axis == 0 else slice(None)]
+        pixels = indices[axis] - n // 2
         frequencies = np.arange(spectrum.shape[axis]) - spectrum.shape[axis] // 2
         waves = np.exp(2j * np.pi / n * np.outer(pixels, frequencies)).astype(spectrum.dtype)
         spectrum = np.moveaxis(np.tensordot(waves, spectrum, (1, axis)), 0, axis)

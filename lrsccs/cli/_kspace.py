@@ -6,8 +6,9 @@ from math import prod
 import numpy as np
 
 from .. import AltGDminMRI
+from .._arrays import Array
 from .._memory import check_memory
-from ..io import read_kspace, write_frames
+from ..io import Scan, read_kspace
 from ._output import check_pictures
 from ._summary import Summary
 from ._terminal import on_terminal, report
@@ -27,6 +28,9 @@ def reconstruct_kspace(args: Namespace) -> None:
         units=args.units,
         frame_shape=args.matrix,
         virtual_coils=args.virtual_coils,
+        spokes_per_frame=args.spokes_per_frame,
+        correct_delays=not args.no_delay_correction,
+        map_sets=args.map_sets,
     )
     report({"input": scan.describe().replace("\n  ", "\n" + " " * 16)})
     n_slices, q, shape = scan.n_slices, scan.n_frames, scan.frame_shape
@@ -36,15 +40,20 @@ def reconstruct_kspace(args: Namespace) -> None:
     given = {name: getattr(args, name) for name in ("rank", "smoothing", "max_iter")}
     model = AltGDminMRI(n_jobs=-1, verbose=int(on_terminal()), random_state=args.seed)
     model.set_params(**{name: value for name, value in given.items() if value is not None})
-    slices = []
-    for index in range(n_slices):
-        summary.add(model.fit(scan.measurements(index)))
-        slices.append(model.reconstruct().reshape(q, *shape))
-        if n_slices > 1:
-            report({f"slice {index}": f"rank {model.rank_}, {model.n_iter_} iterations"})
-    images = np.stack(slices) if n_slices > 1 else slices[0]
-    write_frames(args.output, images, overwrite=args.force, fps=args.fps, slices=n_slices > 1)
+    images = _fit_slices(scan, model, summary)
+    scan.write(args.output, images, overwrite=args.force, fps=args.fps)
     if truth:
         # Estimated coil maps leave the phase open.
-        truth.compare(np.moveaxis(images, 0, -1) if n_slices > 1 else images, magnitudes=True)
+        truth.compare(np.moveaxis(images, 0, -1), magnitudes=True)
     summary.show({"error": truth.error if truth else None, "wrote": args.output})
+
+
+def _fit_slices(scan: Scan, model: AltGDminMRI, summary: Summary) -> Array:
+    """The images (n_slices, q, *frame_shape)."""
+    slices = []
+    for index in range(scan.n_slices):
+        summary.add(model.fit(scan.measurements(index)))
+        slices.append(scan.to_images(model.reconstruct(), index))
+        if scan.n_slices > 1:
+            report({f"slice {index}": f"rank {model.rank_}, {model.n_iter_} iterations"})
+    return np.stack(slices)

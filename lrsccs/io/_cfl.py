@@ -49,11 +49,11 @@ def read_cfl(path: PathLike) -> Array:
     return np.memmap(data, _TYPE, "r", shape=shape, order="F")
 
 
-def write_cfl(path: PathLike, series: Array, overwrite: bool = False) -> None:
-    """Write (slices, q, *frame_shape) on BART's axes."""
+def write_cfl(path: PathLike, series: Array, overwrite: bool = False, space: str = "xyz") -> None:
+    """Write (slices, q, *frame_shape) on BART's axes, those of a frame on `space`."""
     data, header = cfl_pair(path)
     shape = [1] * len(BART_AXES)
-    for letter, length in zip("stxyz", series.shape, strict=False):
+    for letter, length in zip(f"st{space}", series.shape, strict=False):
         shape[BART_AXES.index(letter)] = length
     with atomic(header, overwrite) as text, atomic(data, overwrite) as numbers:
         text.write_bytes(f"# Dimensions\n{' '.join(map(str, shape))}\n".encode())

@@ -1,5 +1,7 @@
 """NIfTI output, for medical image viewers."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import Array, real_type
@@ -7,21 +9,52 @@ from .._extras import require
 from .._files import PathLike, atomic
 
 
-def write_nifti(path: PathLike, series: Array, overwrite: bool, fps: float | None) -> None:
+@dataclass(frozen=True)
+class Geometry:
+    """Where and when images were taken. What is not known is None."""
+
+    #: (x, y, z) in mm.
+    voxel: tuple[float, ...] | None = None
+    #: From the indices (x, y, z or slice, 1) to mm in the scanner's RAS coordinates.
+    affine: Array | None = None
+    #: In seconds.
+    time_step: float | None = None
+    #: How many successive series, such as echoes, are of one slice.
+    kinds: int = 1
+
+
+def write_nifti(
+    path: PathLike,
+    series: Array,
+    overwrite: bool,
+    fps: float | None,
+    geometry: Geometry | None = None,
+) -> None:
     """Write (slices, q, *frame_shape) as (x, y, z, t); few viewers show complex numbers."""
-    nibabel = require("nibabel", "mri")
+    nibabel, geometry = require("nibabel", "mri"), geometry or Geometry()
     values = abs(series) if np.iscomplexobj(series) else series
     values = values.astype(real_type(values.dtype), copy=False)
     if values.ndim == 5:
         volume = values.transpose(2, 3, 4, 1, 0)
-        volume = volume[..., 0] if len(series) == 1 else volume
     else:
-        volume = values.reshape(*values.shape[:3], -1).transpose(2, 3, 0, 1)
+        planes = values.reshape(
+            len(values) // geometry.kinds, geometry.kinds, *values.shape[1:3], -1
+        )
+        volume = planes.transpose(3, 4, 0, 2, 1)
+    volume = volume[..., 0] if volume.shape[4] == 1 else volume
     kind = nibabel.Nifti1Image if max(volume.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(volume, np.eye(4))
-    if fps is not None:
-        image.header["pixdim"][4] = 1 / fps
-        image.header.set_xyzt_units(t="sec")
+    image = kind(volume, None)  # both codes for the orientation stay 0, which is "unknown"
+    if (affine := geometry.affine) is not None:
+        image.set_sform(affine, "scanner")
+        sizes = np.linalg.norm(affine[:3, :3], axis=0)
+        image.header["pixdim"][1:4] = sizes
+        if abs(np.linalg.det(affine)) > 0.9999 * sizes.prod():  # a qform cannot hold a shear
+            image.set_qform(affine, "scanner")
+    elif geometry.voxel is not None:
+        image.header["pixdim"][1:4] = geometry.voxel
+    if step := (1 / fps if fps else geometry.time_step):
+        image.header["pixdim"][4] = step
+    image.header.set_xyzt_units("mm" if geometry.voxel else None, "sec" if step else None)
     # Given a name, nibabel would change a suffix of mixed case.
     with atomic(path, overwrite) as partial, nibabel.openers.Opener(str(partial), "wb") as file:
         image.to_stream(file.fobj)

@@ -1,5 +1,6 @@
 """A researcher's own Y and A."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..operators._base import check_frame_shape
 from ..operators._measurements import Measurements
 from ._catalog import format_of, list_arrays
 from ._checks import FormatError
+from ._kspace.siemens import is_siemens
 from ._stored import Stored
 
 _LAYOUTS = {"qm": "Y (q, m) with A (q, m, n)", "mq": "Y (m, q) with A (m, n, q)"}
@@ -19,7 +21,7 @@ _LAYOUTS = {"qm": "Y (q, m) with A (q, m, n)", "mq": "Y (m, q) with A (m, n, q)"
 
 def kind_of(path: PathLike) -> str:
     """Whether the file is a "sketch", a "problem" (Y and A) or "kspace"."""
-    if (suffix := format_of(path)) not in ("npz", "mat"):
+    if is_siemens(Path(path)) or (suffix := format_of(path)) not in ("npz", "mat"):
         return "kspace"
     arrays = list_arrays(path)
     if suffix == "npz" and "format_version" in arrays:

@@ -16,6 +16,23 @@ def add_scan(parser: ArgumentParser) -> None:
     add("--matrix", type=matrix, metavar="SIZE", help="the shape of a frame, such as 128x128")
     add("--virtual-coils", type=at_least(1), metavar="N", help="compress the coils to N")
     add(
+        "--map-sets",
+        type=checked(int, lambda n: n in (1, 2), "1 or 2"),
+        metavar="N",
+        help="sets of coil maps to estimate (default: 2 if the body folds over, else 1)",
+    )
+    add(
+        "--spokes-per-frame",
+        type=at_least(1),
+        metavar="N",
+        help="divide a radial or spiral scan into frames of N readouts",
+    )
+    add(
+        "--no-delay-correction",
+        action="store_true",
+        help="take a radial trajectory as it is, without estimating gradient delays",
+    )
+    add(
         "--smoothing",
         type=checked(float, lambda w: 0 <= w < float("inf"), "a number of at least 0"),
         metavar="W",

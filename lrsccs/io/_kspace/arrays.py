@@ -22,6 +22,7 @@ _GRID = {
     "numpy": {3: ["txy"], 4: ["tcxy", "ctxy"]},
     "matlab": {3: ["xyt"], 4: ["xyct", "xytc"]},
 }
+_VOLUME = {"numpy": "txyz", "matlab": "xyzt"}
 _OFF_GRID = {
     "numpy": {2: ["tx"], 3: ["tcx", "ctx", "txy"], 4: ["tcxy", "ctxy"]},
     "matlab": {2: ["xt"], 3: ["xct", "xtc", "xyt"], 4: ["xyct", "xytc"]},
@@ -44,11 +45,14 @@ def open_arrays(
     is_matlab, on_grid = stored.style == "matlab", "trajectory" not in companions
     is_otazo = is_matlab and name == "kdata" and "b1" in arrays and on_grid
     known = [one for pattern, one in _CMRXRECON.items() if re.fullmatch(pattern, name)]
+    if name == "kspace" and len(stored.shape) == 5:  # with fewer axes, it could be anyone's
+        known = ["xycst"]
     if axes is not None:
         letters, reason = label_axes(stored, axes), "as given"
     elif stored.style == "bart":
         letters, reason = bart_axes(stored), "BART's convention"
-        if on_grid and letters.startswith("-y"):
+        is_flat = on_grid and letters.startswith("-y")
+        if is_flat and not evidence.is_grid(_source(stored, letters, {}).read(0).kspace):
             raise FormatError(
                 f"{path} has length 1 on BART's axis 0, as samples off the grid do. Give their "
                 "--trajectory (trajectory= in Python). If they are on a grid, confirm it with "
@@ -91,6 +95,11 @@ def _source(stored: Stored, letters: str, companions: dict[str, Stored]) -> Sour
     return Source(sizes, read, letters, stored.style, companions)
 
 
+def _has_no_coil_axis(source: Source) -> bool:
+    kspace = source.read(0).kspace
+    return evidence.pattern_varies(kspace, 0) and evidence.pattern_varies(kspace, 1)
+
+
 def _infer(stored: Stored, companions: dict[str, Stored]) -> str:
     """The one usual order of axes that the samples and their companions leave possible."""
     on_grid, ndim = "trajectory" not in companions, len(stored.shape)
@@ -101,6 +110,9 @@ def _infer(stored: Stored, companions: dict[str, Stored]) -> str:
     sources = [_source(whole, label_axes(whole, axes), companions) for axes in usual]
     if on_grid:
         sources = [one for one in sources if not evidence.is_misplaced(one.read(0).kspace)]
+    if on_grid and ndim == 4 and sources and all(map(_has_no_coil_axis, sources)):
+        volume = _source(whole, label_axes(whole, _VOLUME[stored.style]), companions)
+        sources = [] if evidence.is_misplaced(volume.read(0).kspace) else [volume]
     # A test that every order fails says nothing, and is left to give its own message later.
     for role in companions.keys() - (set() if on_grid else {"coil_maps"}):
         sources = [one for one in sources if ways_to_fit(role, one)] or sources

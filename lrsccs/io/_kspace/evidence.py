@@ -26,6 +26,11 @@ def is_misplaced(kspace: Array) -> bool:
     return any(peaks[:2]) and not all(peaks[2:])
 
 
+def is_grid(kspace: Array) -> bool:
+    """Whether two or more axes of samples all peak in the middle. An axis of spokes does not."""
+    return kspace.ndim > 3 and all(map(_peaks_in_the_middle, _profiles(kspace)[2:]))
+
+
 def check_grid(path: Path, kspace: Array, given_mask: Array | None) -> None:
     """Refuse swapped axes, and warn of what would give a wrong image without an error."""
     if pattern_varies(kspace, 1) and not pattern_varies(kspace, 0):

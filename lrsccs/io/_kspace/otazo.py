@@ -6,23 +6,31 @@ from scipy import fft
 from ..._arrays import Array
 from .source import Slice
 
+#: Otazo's is ``fftshift(ifft(fftshift(x)))``; Lin and Fessler's inner shift is ``ifftshift``.
+OTAZO, LIN = "Otazo's", "Lin and Fessler's"
 
-def from_inverse(part: Slice) -> Slice:
-    """Samples of ``fftshift(ifft(fftshift(x)))`` as those of the centred DFT."""
+
+def from_inverse(part: Slice, whose: str) -> Slice:
+    """Samples of an inverse FFT as those of the centred DFT."""
     kspace, mask = part.kspace, np.asarray(part.mask)
     for axis, n in enumerate(kspace.shape[2:], start=2):
         opposite = (2 * (n // 2) - np.arange(n)) % n
         kspace, mask = kspace.take(opposite, axis), mask.take(opposite, axis - 1)
-        if n % 2:  # the inner fftshift then puts the centre one pixel further on
+        if n % 2 and whose == OTAZO:  # the inner fftshift then puts the centre one pixel further on
             ramp = np.exp(-2j * np.pi * fft.fftshift(fft.fftfreq(n)))
             kspace *= ramp.reshape(-1, *[1] * (kspace.ndim - 1 - axis))
     return Slice(kspace, mask)
 
 
-def fits_inverse(part: Slice, coil_maps: Array) -> bool:
-    """False if the usual transform fits clearly better: others save under the same two names."""
-    usual, inverse = (_misfit(one.kspace, coil_maps) for one in (part, from_inverse(part)))
-    return not usual + 1e-3 < 0.7 * inverse
+def find_inverse(part: Slice, coil_maps: Array) -> str | None:
+    """Whose inverse FFT the maps fit; the two differ only along an axis of odd length.
+
+    None if the usual transform fits clearly better: others save under the same two names.
+    """
+    otazo, lin = (_misfit(from_inverse(part, whose).kspace, coil_maps) for whose in (OTAZO, LIN))
+    if _misfit(part.kspace, coil_maps) + 1e-3 < 0.7 * min(otazo, lin):
+        return None
+    return LIN if lin + 1e-6 < otazo else OTAZO
 
 
 def _misfit(kspace: Array, coil_maps: Array) -> float:

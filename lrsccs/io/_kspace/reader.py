@@ -1,5 +1,7 @@
 """Open a file of k-space, whatever its format."""
 
+import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +10,11 @@ from ..._files import PathLike
 from .._catalog import format_of
 from .arrays import open_arrays
 from .companions import open_companion
-from .ismrmrd import open_ismrmrd
+from .ismrmrd import IsmrmrdTable
+from .raw import open_raw
 from .scan import Scan
+from .siemens import SiemensTable, is_siemens
+from .source import Options, Source
 from .trajectory import UNITS
 
 
@@ -24,28 +29,40 @@ def read_kspace(
     units: str | None = None,
     frame_shape: tuple[int, ...] | None = None,
     virtual_coils: int | None = None,
+    spokes_per_frame: int | None = None,
+    correct_delays: bool = True,
+    map_sets: int | None = None,
 ) -> Scan:
     """Open a file of dynamic MRI raw data.
 
     Parameters
     ----------
     path : str or path
-        A BART pair, or a .mat, .npy, .npz or ISMRMRD (.h5, .mrd) file. k-space is centred.
+        A BART pair, or a .mat, .npy, .npz, ISMRMRD (.h5, .mrd) or Siemens (.dat) file. k-space
+        is centred.
     coil_maps, mask, trajectory : str, path or array-like, optional
         A file, ``"file.mat:variable"`` or an array. By default they are looked for beside the
         k-space; failing that, the maps are estimated and the mask is where k-space is not zero.
     axes : str, optional
         The file's axes in order, such as ``"xyct"``: x, y and z are space (or the samples of a
-        trajectory), c the coil, t time and s the slice. For ISMRMRD, the counter of the frames:
-        ``"phase"``, ``"repetition"``, ``"contrast"`` or ``"set"``.
+        trajectory), c the coil, t time and s the slice. For a scanner's raw file, the counter
+        of the frames: ``"phase"``, ``"repetition"``, ``"contrast"`` or ``"set"``.
     variable : str, optional
-        Which array of the file, or which group of an ISMRMRD file.
+        Which array of the file, which group of an ISMRMRD file, or which measurement of a Siemens
+        file, counted from 1.
     units : {"cycles", "radians", "pixels"}, optional
         Whether the trajectory's edge is at ±0.5, ±π or ±N/2; by default, the one that it reaches.
     frame_shape : tuple of int, optional
         The size of the images, for a trajectory.
     virtual_coils : int, optional
         Compress the coils to at most this many.
+    spokes_per_frame : int, optional
+        Divide a radial or spiral scan into frames of this many successive readouts.
+    correct_delays : bool, default=True
+        Estimate the gradient delays of a radial scan, and correct its trajectory.
+    map_sets : {1, 2}, optional
+        The sets of coil maps to estimate for Cartesian samples; by default two only where an
+        undersampled body folds over.
 
     Returns
     -------
@@ -58,7 +75,42 @@ def read_kspace(
         frame_shape = tuple(check_count(n, "Each entry of frame_shape") for n in frame_shape)
     if virtual_coils is not None:
         virtual_coils = check_count(virtual_coils, "virtual_coils")
+    if spokes_per_frame is not None:
+        spokes_per_frame = check_count(spokes_per_frame, "spokes_per_frame")
+    if map_sets is not None and check_count(map_sets, "map_sets") > 2:
+        raise ValueError(f"map_sets must be 1 or 2, got {map_sets!r}.")
+    options = Options(
+        axes,
+        variable,
+        units,
+        frame_shape,
+        virtual_coils,
+        spokes_per_frame,
+        correct_delays,
+        map_sets,
+    )
     path, values = Path(path), {"coil_maps": coil_maps, "mask": mask, "trajectory": trajectory}
-    opener = open_ismrmrd if format_of(path) == "ismrmrd" else open_arrays
+    # A pickled scan opens its files again, perhaps from another folder.
+    anywhere = {
+        role: Path(one).absolute() if isinstance(one, str | os.PathLike) else one
+        for role, one in values.items()
+    }
+    reopen = partial(_open, path.absolute(), anywhere, options)
+    return Scan(path, _open(path, values, options), reopen, options)
+
+
+def _open(path: Path, values: dict[str, Any], options: Options) -> Source:
+    kind = "siemens" if is_siemens(path) else format_of(path)
     given = {role: open_companion(role, one) for role, one in values.items() if one is not None}
-    return Scan(path, opener(path, given, axes, variable), units, frame_shape, virtual_coils)
+    if kind == "ismrmrd":
+        return open_raw(path, IsmrmrdTable(path, options.variable), given, options)
+    if kind != "siemens":
+        return open_arrays(path, given, options.axes, options.variable)
+    table = SiemensTable(path, options.variable)
+    source = open_raw(path, table, given, options)
+    if table.mixed_gains:
+        source.doubts.append(
+            f"Some lines of {path} were received at another gain (RAWDATACORRECTION), which is "
+            "not corrected here. If the images ring, apply the factors with twixtools first."
+        )
+    return source

@@ -1,25 +1,35 @@
-"""From a file of k-space to the measurements of one slice after another."""
+"""From a file of k-space to the measurements of one slice after another, and back to images."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _coils
-from ..._arrays import Array, as_floats, as_mask, check_count
-from ..._memory import check_memory
+from ..._arrays import Array, as_floats, as_mask, as_numbers, check_count
+from ..._files import PathLike
 from ...operators import NonuniformFourierOperator
 from ...operators._measurements import Measurements
 from .._axes import NAME_THE_AXES
 from .._checks import FormatError
-from . import evidence, otazo
-from .companions import read_companion, shape_of_maps
-from .source import Slice, Source
-from .trajectory import UNITS, as_points, check_reach, find_matrix, find_units
+from . import evidence, folding, otazo
+from .companions import read_companion
+from .off_grid import OffGrid
+from .output import bart_space, write_images
+from .source import Options, Slice, Source
+from .trajectory import as_points
 
 
 class Scan:
     """A file of k-space, whose slices are read one at a time. `read_kspace` makes it.
+
+    Several threads may read slices at once. A pickle holds the names of the files, not samples.
 
     Attributes
     ----------
@@ -34,38 +44,32 @@ class Scan:
     """
 
     def __init__(
-        self,
-        path: Path,
-        source: Source,
-        units: str | None,
-        frame_shape: tuple[int, ...] | None,
-        virtual_coils: int | None,
+        self, path: Path, source: Source, reopen: Callable[[], Source], options: Options
     ) -> None:
-        self._path, self._source, self._notes = path, source, source.notes
+        self._path, self._reopen, self._options = path, reopen, options
+        self.__dict__["_source"] = source
         self.n_slices, self.n_frames, self.n_coils = (source.sizes[a] for a in "stc")
-        self._virtual = min(virtual_coils or self.n_coils, self.n_coils)
+        self._virtual = min(options.virtual_coils or self.n_coils, self.n_coils)
+        self._geometry, self._bart_space = source.geometry, "xyz"
+        self._inverse: str | None = None
+        self._off_grid: OffGrid | None = None
+        first, doubts = self._read(0), source.doubts
+        self._notes = source.notes + first.notes
         self._notes += [
             f"{role.replace('_', ' ')}: {one.label}"
             for role, one in sorted(source.companions.items())
         ]
-        first = self._read(0)
         if first.trajectory is None:
-            self._units: str | None = None
-            self._open_cartesian(first, frame_shape)
+            self._open_cartesian(first)
         else:
-            self._open_off_grid(first.trajectory, units, frame_shape or source.frame_shape)
-        self._maps(0)  # so that maps that do not fit are refused now
-        self._whitening = None
-        if source.noise is not None:
-            try:
-                self._whitening = _coils.whitening_matrix(source.noise)
-                self._notes.append(f"noise whitened from {source.noise.shape[1]} samples")
-            except ValueError:
-                self._notes.append("not whitened: the noise readouts are too few, or empty")
-        if self._virtual < self.n_coils:
-            self._notes.append(f"compressed to {_count(self._virtual, 'virtual coil')}")
-        if self.n_coils > 1 and "coil_maps" not in source.companions:
-            self._notes.append("coil maps: estimated from the data")
+            doubts = doubts + self._open_off_grid(first)
+        if self._grid != self.frame_shape:
+            self._notes.append(
+                f"fitted on {_size(self._grid)}, then cropped to remove oversampling"
+            )
+        self._open_coils()
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
 
     def describe(self) -> str:
         """What was understood: the sizes on the first line, then a line for each assumption.
@@ -77,8 +81,8 @@ class Scan:
         """
         summary = (
             f"{_count(self.n_frames, 'frame')}, {_count(self.n_coils, 'coil')}, "
-            f"matrix {'×'.join(map(str, self.frame_shape))}, "
-            f"{'Cartesian' if self._units is None else 'non-Cartesian'}, "
+            f"matrix {_size(self.frame_shape)}, "
+            f"{'Cartesian' if self._off_grid is None else 'non-Cartesian'}, "
             f"acceleration {self._acceleration:.1f}, {_count(self.n_slices, 'slice')}"
         )
         return "\n  ".join([summary, *self._notes])
@@ -94,43 +98,134 @@ class Scan:
         Returns
         -------
         Measurements
-            The samples with their operators, ready for ``fit``.
+            The samples with their operators, ready for ``fit``. With oversampling or two sets of
+            coil maps its frames are larger than `frame_shape`; `to_images` makes images of them.
         """
-        if check_count(slice_index, "slice_index", 0) >= self.n_slices:
-            raise ValueError(
-                f"There is no slice {slice_index}: {self._path} has "
-                f"{_count(self.n_slices, 'slice')}, counted from 0."
-            )
+        self._check_slice(slice_index)
         part, maps = self._read(slice_index), self._maps(slice_index)
-        if self._source.inverse:
-            part = otazo.from_inverse(part)
-        mixing = self._mixing(part)
-        kspace = _mix(mixing, part.kspace)
+        needs_maps = maps is None and self._virtual > 1
+        # Estimated maps take in the image's phase, so echoes and sets must use the same ones.
+        alike = self._source.first_alike
+        first_index = alike[slice_index] if alike and self.n_coils > 1 else slice_index
+        first = part if first_index == slice_index else self._read(first_index)
+        mixing = self._mixing(first)
         maps = None if maps is None else _mix(mixing, maps[None])[0]
-        needs_maps = maps is None and kspace.shape[1] > 1
-        if part.trajectory is None:
-            if needs_maps and part.calibration is not None:
-                lines, where = part.calibration
-                maps = _coils.estimate_cartesian_maps(_mix(mixing, lines), where)
-            return Measurements.from_kspace(kspace, part.mask, maps)
 
-        shape, units = self.frame_shape, str(self._units)
-        samples = kspace.reshape(*kspace.shape[:2], -1)
-        operators = NonuniformFourierOperator(part.trajectory, shape, maps, units=units)
+        if self._off_grid is not None:
+            samples, points = self._off_grid.samples(part, slice_index)
+            if needs_maps:
+                values, where = (
+                    (samples, points)
+                    if first is part
+                    else self._off_grid.samples(first, first_index)
+                )
+                maps = _coils.estimate_noncartesian_maps(_mix(mixing, values), where, self._grid)
+            operators = NonuniformFourierOperator(points, self._grid, maps)
+            return Measurements(_mix(mixing, samples).reshape(len(samples), -1), operators)
+
+        kspace, mask = _mix(mixing, part.kspace), np.asarray(part.mask)
         if needs_maps:
-            maps = _coils.estimate_noncartesian_maps(samples, operators.trajectory, shape)
-            operators = NonuniformFourierOperator(operators.trajectory, shape, maps)
-        return Measurements(samples.reshape(len(samples), -1), operators)
+            lines, where = first.calibration or (first.kspace, np.asarray(first.mask))
+            lines = kspace if lines is part.kspace else _mix(mixing, lines)
+            # Without undersampling, a fold stays where it is and leaves no ghost.
+            count = self._options.map_sets or (1 if mask.all() else None)
+            sets = _coils.estimate_map_sets(lines, where, count)
+            if len(sets) == 2:
+                return Measurements.from_kspace(*folding.unfold(kspace, mask, sets, self._fold))
+            maps = sets[0]
+        return Measurements.from_kspace(kspace, mask, maps)
+
+    def to_images(self, frames: ArrayLike, slice_index: int = 0) -> Array:
+        """Turn fitted frames into images: join two sets of coil maps, and crop oversampling.
+
+        Parameters
+        ----------
+        frames : array-like of shape (k, n)
+            Any number of flat frames from a fit to ``measurements(slice_index)``.
+        slice_index : int, default=0
+            Their slice.
+
+        Returns
+        -------
+        ndarray of shape (k, *frame_shape)
+            The images. Two sets give their root sum of squares, with the phase of the first.
+        """
+        self._check_slice(slice_index)
+        flat, n = as_numbers(frames, "frames"), prod(self._grid)
+        if flat.ndim != 2 or flat.shape[1] not in ((n,) if self._off_grid else (n, 2 * n)):
+            raise ValueError(
+                f"frames must have shape (k, {n}), as a fit to this scan gives, got {flat.shape}."
+            )
+        if flat.shape[1] == n:
+            images = flat.reshape(-1, *self._grid)
+        else:
+            longer = [size * (1 + (axis == self._fold)) for axis, size in enumerate(self._grid)]
+            images = folding.join(flat.reshape(-1, *longer), self._fold)
+        middle = (
+            slice(size // 2 - kept // 2, size // 2 - kept // 2 + kept)
+            for size, kept in zip(self._grid, self.frame_shape, strict=True)
+        )
+        return np.ascontiguousarray(images[:, *middle])
+
+    def write(
+        self,
+        path: PathLike,
+        images: ArrayLike,
+        *,
+        overwrite: bool = False,
+        fps: float | None = None,
+    ) -> None:
+        """Write images as `write_frames` does, with what the scan says about them.
+
+        A NIfTI file gets the voxel size, orientation and time step, a movie the frame rate, and a
+        BART pair the spatial axes that the k-space had.
+
+        Parameters
+        ----------
+        path : str or path
+            The suffix chooses the format.
+        images : array-like of shape (q, *frame_shape) or (n_slices, q, *frame_shape)
+            The images of all slices, from `to_images`.
+        overwrite : bool, default=False
+            Replace a file that exists.
+        fps : float, optional
+            Frames per second, in place of the scan's.
+        """
+        array = as_numbers(images, "images")
+        series = array[None] if array.ndim == len(self.frame_shape) + 1 else array
+        if (
+            series.shape[:1] + series.shape[2:] != (self.n_slices, *self.frame_shape)
+            or not array.size
+        ):
+            wanted = ", ".join(
+                map(str, [self.n_slices] * (self.n_slices > 1) + ["q", *self.frame_shape])
+            )
+            raise ValueError(f"images must have shape ({wanted}), got {array.shape}.")
+        write_images(path, series, self._geometry, self._bart_space, overwrite, fps)
 
     def __repr__(self) -> str:
         return f"<Scan of {self._path.name}: {self.describe().splitlines()[0]}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    @cached_property
+    def _source(self) -> Source:
+        return self._reopen()
+
+    def _check_slice(self, index: int) -> None:
+        if check_count(index, "slice_index", 0) >= self.n_slices:
+            raise ValueError(
+                f"There is no slice {index}: {self._path} has "
+                f"{_count(self.n_slices, 'slice')}, counted from 0."
+            )
 
     def _read(self, index: int) -> Slice:
         """The slice with its mask or its trajectory, whichever it has."""
         part, companions = self._source.read(index), self._source.companions
         if "trajectory" in companions:
             points = read_companion("trajectory", self._source, index)
-            part.trajectory = as_points(points, self.n_frames, companions["trajectory"].label)
+            part.trajectory = as_points(points, len(part.kspace), companions["trajectory"].label)
         if "mask" in companions:
             if part.trajectory is not None:
                 raise FormatError(
@@ -153,12 +248,12 @@ class Scan:
             raise FormatError(f"{where} holds NaN or infinity. Set unsampled points to 0.")
         if not part.kspace.any():
             raise FormatError(f"{where} has no samples: all are zero or masked. Check the file.")
-        return part
+        return otazo.from_inverse(part, self._inverse) if self._inverse else part
 
     def _maps(self, index: int) -> Array | None:
         if "coil_maps" not in self._source.companions:
             return None
-        image = None if self._units is None else self.frame_shape
+        image = None if self._off_grid is None else self._grid
         maps = as_floats(read_companion("coil_maps", self._source, index, image), "coil_maps")
         if not np.isfinite(maps).all():
             raise FormatError(
@@ -176,48 +271,67 @@ class Scan:
         samples = samples.reshape(len(samples), -1) if part.mask is None else samples[:, part.mask]
         return _coils.compression_matrix(samples, min(self._virtual, len(samples))) @ mixing
 
-    def _open_cartesian(self, first: Slice, frame_shape: tuple[int, ...] | None) -> None:
+    def _open_cartesian(self, first: Slice) -> None:
+        source, options = self._source, self._options
         kspace, mask = first.kspace, np.asarray(first.mask)
-        self.frame_shape: tuple[int, ...] = kspace.shape[2:]
-        self._acceleration = mask.size / np.count_nonzero(mask)
-        if frame_shape not in (None, self.frame_shape):
+        self._grid: tuple[int, ...] = kspace.shape[2:]
+        if options.frame_shape not in (None, self._grid, source.frame_shape):
             raise FormatError(
-                f"{self._path} is on a grid of {self.frame_shape}, not {frame_shape}. Leave out "
+                f"{self._path} is on a grid of {self._grid}, not {options.frame_shape}. Leave out "
                 "--matrix (frame_shape= in Python), or give the --trajectory that it is meant for."
             )
-        evidence.check_grid(self._path, kspace, mask if "mask" in self._source.companions else None)
-        if self._source.inverse:
-            self._source.inverse = otazo.fits_inverse(first, np.asarray(self._maps(0)))
+        if options.spokes_per_frame:
+            raise FormatError(
+                f"{self._path} is on a grid, so it has no spokes. Leave out --spokes-per-frame "
+                "(spokes_per_frame= in Python), or give the --trajectory that it is meant for."
+            )
+        self.frame_shape: tuple[int, ...] = source.frame_shape or self._grid
+        self._acceleration = mask.size / np.count_nonzero(mask)
+        self._fold, self._bart_space = folding.choose_axis(mask), bart_space(source)
+        evidence.check_grid(self._path, kspace, mask if "mask" in source.companions else None)
+        if source.inverse:
+            self._inverse = otazo.find_inverse(first, np.asarray(self._maps(0)))
             self._notes.append(
-                "the forward map is the inverse FFT, as in Otazo's code"
-                if self._source.inverse
+                f"the forward map is the inverse FFT, as in {self._inverse} code"
+                if self._inverse
                 else "the forward map is the FFT: the coil maps do not fit Otazo's inverse FFT"
             )
 
-    def _open_off_grid(
-        self, points: Array, units: str | None, frame_shape: tuple[int, ...] | None
-    ) -> None:
-        companions, dimensions = self._source.companions, points.shape[2]
-        if frame_shape is None and "coil_maps" in companions:
-            frame_shape = shape_of_maps(companions["coil_maps"], dimensions)
-        if frame_shape is not None and len(frame_shape) != dimensions:
+    def _open_off_grid(self, first: Slice) -> list[str]:
+        """Returns what to warn of."""
+        source = self._source
+        self._off_grid = found = OffGrid(self._path, source, first, self._options)
+        self._grid, self.frame_shape = found.grid, found.frame_shape
+        self._acceleration = prod(found.frame_shape) / found.n_samples
+        self._notes += found.notes
+        if self.frame_shape != source.frame_shape:
+            self._geometry = replace(self._geometry, voxel=None, affine=None)
+        if found.n_frames != self.n_frames:
+            self._geometry = replace(self._geometry, time_step=None)
+        self.n_frames = found.n_frames
+        return found.doubts
+
+    def _open_coils(self) -> None:
+        source, sets = self._source, self._options.map_sets
+        is_given = self._maps(0) is not None  # maps that do not fit are refused now
+        if sets == 2 and (is_given or self._off_grid or self._virtual < 2):
             raise FormatError(
-                f"The trajectory of {self._path} is {dimensions}-D, but the images have shape "
-                f"{frame_shape}. Check --matrix (frame_shape= in Python) and the coil maps."
+                "Two sets of coil maps are estimated only from Cartesian samples of several coils, "
+                f"without given maps. Leave out --map-sets (map_sets= in Python) for {self._path}."
             )
-        is_bart = "trajectory" in companions and companions["trajectory"].style == "bart"
-        self._units = units or find_units(self._path, points, frame_shape, is_bart)
-        self.frame_shape = frame_shape or find_matrix(self._path, points, self._units)
-        check_reach(self._path, points, self.frame_shape, self._units)
-        n = prod(self.frame_shape)
-        check_memory(
-            8 * n * (self.n_coils + self.n_frames), f"the {self.frame_shape} matrix of {self._path}"
-        )
-        self._acceleration = n / points.shape[1]
-        self._notes.append(
-            f"{points.shape[1]} samples a frame, in {self._units} ({UNITS[self._units]})"
-            + ("" if frame_shape else "; the matrix is from their extent, --matrix overrides it")
-        )
+        self._whitening = None
+        if source.noise is not None:
+            try:
+                self._whitening = _coils.whitening_matrix(source.noise)
+                self._notes.append(f"noise whitened from {source.noise.shape[1]} samples")
+            except ValueError:
+                self._notes.append("not whitened: the noise readouts are too few, or empty")
+        if self._virtual < self.n_coils:
+            self._notes.append(f"compressed to {_count(self._virtual, 'virtual coil')}")
+        if self.n_coils > 1 and not is_given:
+            how = {None: ", with a second set if the body folds over", 1: "", 2: ", two sets"}
+            is_plain = sets is None and (self._off_grid or self._acceleration == 1)
+            self._notes.append(f"coil maps: estimated from the data{'' if is_plain else how[sets]}")
 
 
 def _mix(matrix: Array | None, values: Array) -> Array:
@@ -232,3 +346,7 @@ def _mix(matrix: Array | None, values: Array) -> Array:
 
 def _count(n: int, thing: str) -> str:
     return f"{n} {thing}{'s' * (n != 1)}"
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..._arrays import Array
+from .._nifti import Geometry
 from .._stored import Stored
 
 
@@ -19,6 +20,10 @@ class Slice:
     trajectory: Array | None = None
     #: Reference lines (1, coils, *grid) and their mask, if the coil maps should come from them.
     calibration: tuple[Array, Array] | None = None
+    #: (q, samples): kz in cycles, for a trajectory that is repeated on each partition.
+    partitions: Array | None = None
+    #: What was done to this slice, for `Scan.describe`.
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -33,10 +38,33 @@ class Source:
     style: str
     #: The "coil_maps", "mask" and "trajectory" that go with it.
     companions: dict[str, Stored]
-    #: What was understood or assumed, for `Scan.describe`.
+    #: What was understood or assumed, for `Scan.describe`, and what may give a wrong image.
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    #: The images that the header encodes, and their middle that is left without oversampling.
+    grid: tuple[int, ...] | None = None
     frame_shape: tuple[int, ...] | None = None
+    geometry: Geometry = field(default_factory=Geometry)
     #: (coils, samples)
     noise: Array | None = None
+    #: For each slice, the one whose coil maps it shares: the first echo or set at its place.
+    first_alike: list[int] | None = None
+    #: Off the grid: the samples of a readout, if known, and whether they were put in frames anew.
+    readout_length: int | None = None
+    regrouped: bool = False
     #: The layout is one whose authors use the inverse FFT as the forward map.
     inverse: bool = False
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_kspace` that are not files."""
+
+    axes: str | None
+    variable: str | None
+    units: str | None
+    frame_shape: tuple[int, ...] | None
+    virtual_coils: int | None
+    spokes_per_frame: int | None
+    correct_delays: bool
+    map_sets: int | None

@@ -58,10 +58,14 @@ def find_matrix(path: Path, points: Array, units: str) -> tuple[int, ...]:
     return (2 * max(ceil(abs(points).max() * (1 - 1e-4)), 1),) * points.shape[2]
 
 
+def edge_of(frame_shape: tuple[int, ...], units: str) -> Array:
+    """The coordinate of the edge of k-space along each axis."""
+    return np.asarray({"cycles": 0.5, "radians": pi, "pixels": np.divide(frame_shape, 2)}[units])
+
+
 def check_reach(path: Path, points: Array, frame_shape: tuple[int, ...], units: str) -> None:
     """Refuse samples beyond the edge, which would wrap around."""
-    edge = {"cycles": 0.5, "radians": pi, "pixels": np.divide(frame_shape, 2)}[units]
-    if (abs(points).max(axis=(0, 1)) > 1.1 * edge).any():
+    if (abs(points).max(axis=(0, 1)) > 1.1 * edge_of(frame_shape, units)).any():
         raise FormatError(
             f"The trajectory of {path} reaches {abs(points).max():.6g}, beyond the edge of a "
             f"{'×'.join(map(str, frame_shape))} matrix in {units} ({UNITS[units]}). Check "

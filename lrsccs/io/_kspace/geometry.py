@@ -1,0 +1,101 @@
+"""Where the images of a scanner's raw file lie in the patient, and how far apart in time."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..._arrays import Array
+from .._nifti import Geometry
+from .counters import Sorting
+from .encoding import Encoding
+from .readouts import DIRECTIONS
+from .source import Source
+
+#: The seconds in a tick of Siemens' clock. ISMRMRD leaves the unit of time stamps open.
+_TICK = 2.5e-3
+_LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
+
+
+def find_geometry(
+    path: Path, heads: Array, encoding: Encoding, sorting: Sorting, source: Source
+) -> Geometry:
+    """As much as the headers say, which is also added to the notes of `source`."""
+    firsts, shape = heads[sorting.firsts], source.frame_shape or ()
+    _, starts, counts = np.unique(firsts["idx"]["slice"], return_index=True, return_counts=True)
+    kinds = 1 if np.ptp(counts) else int(counts[0])
+    places = firsts if np.ptp(counts) else firsts[np.sort(starts)]
+    voxel, affine = _voxel(encoding, source), None
+    if voxel is not None:
+        # The axes of a trajectory that is given need not be those of the scanner.
+        if "trajectory" not in source.companions:
+            affine = _affine(places, voxel, shape, "siemens" in encoding.vendor)
+        size = "×".join(f"{mm:.3g}" for mm in voxel)
+        where = "oriented in the patient" if affine is not None else "no one orientation is known"
+        source.notes.append(f"voxels of {size} mm; {where}")
+        _check_still(path, heads[sorting.of(0)[0]], max(voxel), source.doubts)
+    step = _time_step(heads, encoding, sorting)
+    if step is not None:
+        assumed = "" if encoding.vendor else ", if a time stamp counts 2.5 ms"
+        source.notes.append(f"{1000 * step:.4g} ms a frame{assumed}")
+    return Geometry(voxel, affine, step, kinds)
+
+
+def _voxel(encoding: Encoding, source: Source) -> tuple[float, ...] | None:
+    grid, shape = source.grid or (), source.frame_shape or ()
+    if len(shape) < 2 or encoding.matrix[1] == 1 < encoding.matrix[2]:
+        return None
+    sizes = []
+    for axis, (n, kept) in enumerate(zip((*grid, 1)[:3], (*shape, 1)[:3], strict=True)):
+        wide, narrow = encoding.field_of_view[axis], encoding.recon_field_of_view[axis]
+        if axis and encoding.trajectory == "cartesian" and wide:
+            sizes.append(wide / n)  # exact, where the cropped length is rounded
+        else:
+            sizes.append(min(narrow or wide, wide or narrow) / kept)
+    return tuple(sizes) if 1e-6 < min(sizes) <= max(sizes) < 1e6 else None
+
+
+def _affine(
+    places: Array, voxel: tuple[float, ...], shape: tuple[int, ...], is_siemens: bool
+) -> Array | None:
+    """From indices to RAS, if the slices are parallel and evenly spaced. The headers are LPS."""
+    axes = np.stack([places[name] for name in DIRECTIONS], axis=2).astype(float)
+    positions = places["position"].astype(float)
+    if not (np.isfinite(axes).all() and np.isfinite(positions).all()):
+        return None
+    is_rotation = np.allclose(axes[0].T @ axes[0], np.eye(3), atol=1e-2)
+    if not is_rotation or not np.allclose(axes, axes[0], atol=1e-3):
+        return None
+    # Siemens' directions hold for images made by the forward FFT; the inverse mirrors each axis.
+    columns = axes[0] * voxel * (-1 if is_siemens else 1)
+    if len(places) > 1:
+        steps = np.diff(positions, axis=0)
+        gap = abs(steps.mean(axis=0) @ axes[0, :, 2])
+        if len(shape) == 3 or not gap or np.ptp(steps, axis=0).max() > 0.02 * gap:
+            return None
+        columns[:, 2] = steps.mean(axis=0)
+    affine = np.eye(4)
+    affine[:3, :3] = columns
+    affine[:3, 3] = positions[0] - columns[:, : len(shape)] @ (np.array(shape) // 2)
+    return _LPS_TO_RAS @ affine
+
+
+def _check_still(path: Path, heads: Array, voxel: float, doubts: list[str]) -> None:
+    positions = np.nan_to_num(heads["position"], posinf=0, neginf=0).astype(float)
+    if (moved := np.ptp(positions, axis=0).max()) > voxel:
+        doubts.append(
+            f"The readouts of one slice of {path} lie up to {moved:.3g} mm apart, and are taken "
+            "to be at the first one's place. If they are several slices, number them with slice."
+        )
+
+
+def _time_step(heads: Array, encoding: Encoding, sorting: Sorting) -> float | None:
+    """The usual time between the first readouts of successive frames."""
+    has_clock = not encoding.vendor or "siemens" in encoding.vendor
+    rows, frames = sorting.of(0)
+    numbers, firsts = np.unique(frames, return_index=True)
+    if not has_clock or sorting.counter in ("contrast", "set") or len(numbers) < 2:
+        return None
+    steps = np.diff(heads["acquisition_time_stamp"][rows[firsts]].astype(float)) / np.diff(numbers)
+    # The mean of the usual steps is finer than a tick.
+    usual = steps[abs(steps - np.quantile(steps, 0.5, method="lower")) <= 1].mean()
+    return float(usual) * _TICK if usual > 0 else None

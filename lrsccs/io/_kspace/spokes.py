@@ -1,0 +1,56 @@
+"""The readouts of a trajectory: spokes, or the arms of a spiral."""
+
+import numpy as np
+
+from ..._arrays import Array
+
+#: Readouts are alike if their distances from the centre differ by this share of their spread.
+_ALIKE = 0.2
+#: Fewer readouts are not worth dividing into frames.
+_MANY = 32
+#: The second moments of a quarter of the directions differ from those of all by 0.45 or more if
+#: they turn steadily through one circle, and by about 3 / spokes at the golden angle.
+_EVEN = 0.15
+
+
+def find_spokes(points: Array, shape: tuple[int, ...], length: int | None) -> Array | None:
+    """Indices (spokes, samples) into one frame's `points`, whose samples are stored as `shape`.
+
+    Every readout has the same course of distances from the centre (in a stack, from its axis).
+    """
+    index = np.arange(len(points))
+    if length:
+        return index.reshape(-1, length)
+    if len(shape) > 1:
+        stored = index.reshape(shape)
+        ways = [np.moveaxis(stored, axis, -1).reshape(-1, n) for axis, n in enumerate(shape)]
+    else:
+        lengths = np.arange(4, len(points) // 2 + 1)
+        ways = [index.reshape(-1, n) for n in lengths[len(points) % lengths == 0]]
+    for components in (slice(None), slice(2)):
+        radii = np.linalg.norm(points[:, components], axis=1)
+        for way in ways:
+            if radii[way].var(axis=0).mean() < _ALIKE**2 * radii.var():
+                return way
+    return None
+
+
+def could_be_frames(points: Array) -> bool:
+    """Whether the first few of many readouts (spokes, samples, d) already point every way."""
+    if len(points) < _MANY:
+        return False
+    ends = points[np.arange(len(points)), np.linalg.norm(points, axis=2).argmax(axis=1)]
+    ends = ends / np.maximum(np.linalg.norm(ends, axis=1, keepdims=True), 1e-30)
+    early, whole = (some.T @ some / len(some) for some in (ends[: len(ends) // 4], ends))
+    return bool(np.linalg.norm(early - whole) < _EVEN)
+
+
+def regroup(samples: Array, points: Array, spokes: Array, per_frame: int) -> tuple[Array, Array]:
+    """`samples` (q, c, s) and `points` (q, s, d) in frames of `per_frame` successive spokes."""
+    q = len(samples) * len(spokes) // per_frame
+
+    def divide(values: Array) -> Array:
+        flat = values[:, spokes.ravel()].reshape(-1, values.shape[2])
+        return flat[: q * per_frame * spokes.shape[1]].reshape(q, -1, values.shape[2])
+
+    return divide(samples.swapaxes(1, 2)).swapaxes(1, 2), divide(points)
