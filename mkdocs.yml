@@ -8,6 +8,7 @@ nav:
   - tables.md
   - video.md
   - mri.md
+  - scans.md
   - distributed.md
   - commands.md
   - formats.md
