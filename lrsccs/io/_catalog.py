@@ -11,6 +11,7 @@ from .._arrays import Array
 from .._files import PathLike
 from ._cfl import cfl_pair, read_cfl
 from ._checks import FormatError, check_input
+from ._kinds import other_kind
 from ._matlab import list_mat
 from ._numpy import list_npz, read_npy, read_npz
 from ._stored import Index, Stored
@@ -34,15 +35,24 @@ def format_of(path: PathLike) -> str:
     check_input(path)
     if found is None:
         raise FormatError(
-            f"The format of {path} is not known from its suffix. Use one of {', '.join(_FORMATS)}."
+            other_kind(path, "an array file", unknown_suffix=True)
+            or f"The format of {path} is not known from its suffix. "
+            f"Use one of {', '.join(_FORMATS)}."
         )
     return found
 
 
 def split_variable(path: PathLike) -> tuple[Path, str | None]:
-    """The file and the variable in "data.mat:name", unless a file has that whole name."""
-    parts = re.fullmatch(r"(.*\.(?:mat|npz)):(\w+)", os.fspath(path), re.I)
-    return (Path(parts[1]), parts[2]) if parts and not Path(path).exists() else (Path(path), None)
+    """The file and the variable in "data.mat:name", unless a file has that whole name.
+
+    A TIFF file or a DICOM folder names one of its series in the same way.
+    """
+    parts = re.fullmatch(r"(.+):(\w+)", os.fspath(path))
+    if parts and not Path(path).exists():
+        file = Path(parts[1])
+        if file.suffix.lower() in (".mat", ".npz") or file.exists():
+            return file, parts[2]
+    return Path(path), None
 
 
 def list_arrays(path: PathLike) -> dict[str, Stored]:

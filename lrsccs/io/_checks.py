@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .._files import PathLike
 from .._memory import format_size
+from ._kinds import other_kind
 
 
 class FormatError(ValueError):
@@ -48,6 +49,8 @@ def parsing(path: PathLike, kind: str) -> Iterator[None]:
         raise MemoryError(f"{path}: {str(error) or 'it does not fit in memory.'}") from None
     except Exception as error:
         raise FormatError(
-            f"{path} is damaged, or is not {kind} ({str(error).strip() or type(error).__name__}). "
+            other_kind(path, kind)
+            or f"{path} is damaged, or is not {kind} "
+            f"({str(error).strip() or type(error).__name__}). "
             "Check that its suffix matches its content, or copy it again."
         ) from error

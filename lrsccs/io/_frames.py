@@ -13,32 +13,55 @@ from ._axes import bart_axes, label_axes, space_of
 from ._catalog import choose, list_arrays
 from ._cfl import cfl_pair, write_cfl
 from ._checks import FormatError
+from ._images import TIFF_SUFFIXES
 from ._matlab import write_mat
 from ._nifti import write_nifti
 from ._numpy import write_npy_blocks, write_npz
-from ._video import VIDEO_SUFFIXES, write_video
+from ._stacks import open_stack, stack_format
+from ._stacks.writer import StackWriter
+from ._video import VIDEO_SUFFIXES, read_video, write_video
 
-_SUFFIXES = (".npy", ".npz", ".mat", ".cfl", ".hdr", ".nii", ".nii.gz", *VIDEO_SUFFIXES)
+_SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".mat",
+    ".cfl",
+    ".hdr",
+    ".nii",
+    ".nii.gz",
+    *TIFF_SUFFIXES,
+    *VIDEO_SUFFIXES,
+)
 
 
 def read_frames(path: PathLike, variable: str | None = None, *, axes: str | None = None) -> Array:
-    """Read a sequence of images from an array file.
+    """Read a sequence of images from an array file or an image stack.
 
     Parameters
     ----------
     path : str or path
-        A .npy, .npz or .mat file, or a BART pair named with or without its suffix.
+        A .npy, .npz or .mat file, a BART pair named with or without its suffix, a TIFF or NIfTI
+        file, a DICOM file, or a folder of TIFF or DICOM files.
     variable : str, optional
-        Which array, if the file holds several.
+        Which array or series, if there are several.
     axes : str, optional
         The file's axes in order, such as ``"xyt"``: t is time, and x, y and z are space. By
         default time is first in NumPy's files, last in MATLAB's and on axis 10 in BART's.
+        A stack names its own axes.
 
     Returns
     -------
     ndarray of shape (q, *frame_shape)
         The frames, in the file's type. Several slices of a .cfl file become the last axis.
+        A stack's numbers are rescaled as its header says, and its colours are on the last axis.
     """
+    file = Path(path)
+    if file.is_dir() or file.suffix.lower() in TIFF_SUFFIXES or stack_format(file):
+        if axes is not None:
+            raise ValueError(
+                f"{path} names its own axes. Leave axes out, and transpose the result."
+            )
+        return open_stack(file, variable).read() if stack_format(file) else read_video(file)
     arrays = list_arrays(path)
     stored = arrays[choose(path, arrays, variable, ["frames"])]
     array = stored.read()
@@ -68,6 +91,8 @@ def check_frames_output(path: PathLike, overwrite: bool = False) -> str:
         check_output(one, overwrite)
     if suffix.startswith(".nii"):
         require("nibabel", "mri")
+    elif suffix in TIFF_SUFFIXES:
+        require("tifffile", "images")
     elif suffix in VIDEO_SUFFIXES:
         require("av", "video")
     return suffix
@@ -86,13 +111,13 @@ def write_frames(
     Parameters
     ----------
     path : str or path
-        The suffix chooses the format: .npy, .npz, .mat, .cfl, .nii, .nii.gz, or a movie's.
+        The suffix chooses the format: .npy, .npz, .mat, .cfl, .nii, .nii.gz, .tif, or a movie's.
     frames : array-like of shape (q, *frame_shape) or (n_slices, q, *frame_shape)
-        The frames. NIfTI files and movies get the magnitude of complex ones.
+        The frames. NIfTI, TIFF and movies get the magnitude of complex ones.
     overwrite : bool, default=False
         Replace a file that exists.
     fps : float, optional
-        Frames per second, for movies and NIfTI.
+        Frames per second, for movies, NIfTI and TIFF.
     slices : bool, default=False
         The first axis of `frames` counts slices. A movie shows them side by side.
     """
@@ -116,8 +141,21 @@ def write_frames(
         write_cfl(path, series, overwrite)
     elif suffix.startswith(".nii"):
         write_nifti(path, series, overwrite, fps)
+    elif suffix in TIFF_SUFFIXES:
+        _write_tiff(Path(path), series, overwrite, fps)
     else:
         write_video(path, _side_by_side(series), fps=fps, overwrite=overwrite)
+
+
+def _write_tiff(path: Path, series: Array, overwrite: bool, fps: float | None) -> None:
+    """Slices and planes come between time and the pictures, as ImageJ has them."""
+    series = series[:, :, None] if series.ndim == 3 else series
+    frames, axes = np.moveaxis(series, 0, -1), "YXZC"[: series.ndim - 1]
+    if len(series) == 1:
+        frames, axes = frames[..., 0], axes[:-1]
+    with StackWriter(path, axes, fps, overwrite=overwrite) as writer:
+        for frame in frames:
+            writer.write((np.abs(frame) if np.iscomplexobj(frame) else frame)[None])
 
 
 def _side_by_side(series: Array) -> Array:

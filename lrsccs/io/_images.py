@@ -1,6 +1,7 @@
 """A folder of numbered images as a sequence."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Literal
 
@@ -17,28 +18,36 @@ def list_images(folder: Path) -> list[Path]:
     ]
     if not images:
         raise ValueError(
-            f"The folder {folder} holds no images ({', '.join(IMAGE_SUFFIXES)}). "
+            f"The folder {folder} holds no images ({', '.join(IMAGE_SUFFIXES)}) or DICOM files. "
             "Name the folder that holds the frames themselves."
         )
-    return sorted(images, key=_natural_order)
+    return sorted(images, key=natural_order)
 
 
-def has_more_pages(path: Path) -> bool:
-    """Whether `path` is a TIFF stack. FFmpeg decodes the first page, and is silent on the rest."""
-    if path.suffix.lower() not in TIFF_SUFFIXES or not path.is_file():
-        return False
-    with open(path, "rb") as file:
-        magic = file.read(4)
-        if magic not in (b"II*\0", b"MM\0*"):
-            return False
-        order: Literal["little", "big"] = "little" if magic.startswith(b"II") else "big"
-        # A page is a count, that many tags of 12 bytes, and the offset of the next page.
-        file.seek(int.from_bytes(file.read(4), order))
-        file.seek(12 * int.from_bytes(file.read(2), order), 1)
-        return any(file.read(4))
+def tiff_reader(path: Path) -> Literal["numbers", "picture", "either"]:
+    """Whether a TIFF file needs tifffile, is better shown by FFmpeg, or suits both.
+
+    FFmpeg is silent on further pages and on signs. tifffile leaves palettes and turns to its user.
+    """
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+    try:
+        with open(path, "rb") as file, warnings.catch_warnings(action="error"):
+            tags = ImageFileDirectory_v2(file.read(8))  # refuses BigTIFF's longer header
+            file.seek(tags.next)
+            tags.load(file)
+            bits, kinds, colours = max(tags.get(258, [1])), set(tags.get(339, [1])), tags.get(262)
+            is_stack = tags.next or re.search("images=(?!1\\b)|truncated", str(tags.get(270)))
+            is_plain = tags.get(274, 1) == 1 and bits in (8, 16) and colours in (1, 2)
+            has_planes = colours == 1 and tags.get(277, 1) > 2
+    except Exception:  # tifffile says what is wrong
+        return "numbers"
+    if is_stack or has_planes or bits > 16 or kinds != {1}:
+        return "numbers"
+    return "either" if is_plain else "picture"
 
 
-def _natural_order(path: Path) -> tuple[list[int | str], str]:
+def natural_order(path: Path) -> tuple[list[int | str], str]:
     # Text and numbers alternate, starting with text, so like is always compared with like.
     parts = re.split(r"([0-9]+)", path.stem.casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name

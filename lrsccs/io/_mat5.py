@@ -1,4 +1,4 @@
-"""MATLAB files up to -v7, which SciPy decodes once their structure has been checked.
+"""MATLAB files up to -v7. SciPy decodes sparse ones once their structure has been checked.
 
 SciPy trusts a file's tags: one wrong type code crashes the interpreter, and a wrong length
 allocates gigabytes.
@@ -12,6 +12,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
@@ -21,7 +22,20 @@ from ._numpy import DEFLATE_LIMIT
 from ._stored import Index, Stored
 
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
-_ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+#: The types in which numbers are stored, and those that the classes of arrays stand for.
+_STORED = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+_TYPES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
 _CLASSES = {1: "cell", 2: "struct", 4: "text", 5: "sparse"} | dict.fromkeys(range(6, 16), "numbers")
 _KIND = "a MATLAB file"
 
@@ -69,12 +83,23 @@ def _load(path: Path, order: str, start: int, size: int, name: str) -> Any:
                 raise ValueError(f"the compressed variable {name!r} does not end")
         else:
             raw = b"".join((header, tag, file.read(length)))
-        _Tags(_Tags(memoryview(raw)[_HEADER:], order).take({_MATRIX})[1], order).check()
+        numbers = _Tags(_Tags(memoryview(raw)[_HEADER:], order).take({_MATRIX})[1], order).read()
+        if isinstance(numbers, np.ndarray):
+            return numbers
         value = loadmat(io.BytesIO(raw), variable_names=[name])[name]
-        for item in value.flat if value.dtype == object else [value]:
-            if sparse.issparse(item):
-                item.check_format(full_check=True)
+        if numbers is None:
+            return _checked(value)
+        for k, item in enumerate(numbers):
+            at = np.unravel_index(k, value.shape, order="F")
+            value[at] = _checked(value[at]) if item is None else item
         return value
+
+
+def _checked(item: Any) -> Any:
+    if not sparse.issparse(item):
+        return item
+    item.check_format(full_check=True)
+    return item.astype(np.result_type(item.dtype, np.float64))
 
 
 class _Tags:
@@ -103,18 +128,38 @@ class _Tags:
         name = bytes(self.take({1, 16})[1]).decode("latin1")
         return name, _CLASSES.get(flags & 0xFF, "MATLAB object"), shape, bool(flags & 0x800)
 
-    def check(self, in_cell: bool = False) -> None:
+    def read(self, in_cell: bool = False) -> Any:
+        """Check the array. Returns its numbers, None if it is sparse, or a list for its cells.
+
+        MATLAB stores whole numbers in the smallest type that holds them. SciPy keeps that type,
+        or on request drops imaginary parts, so they are given that of their class here.
+        """
+        flags = struct.unpack_from(f"{self._order}I", self._data, 8)[0]
         _, kind, shape, is_complex = self.describe()
+        found: Any = None
         if kind == "cell" and not in_cell:
-            for _ in range(prod(shape)):
-                if content := self.take({_MATRIX})[1]:
-                    _Tags(content, self._order).check(in_cell=True)
-        elif kind in ("numbers", "sparse"):
-            for _ in range((1 if kind == "numbers" else 3) + is_complex):
-                code, content = self.take(_ITEM_BYTES)
-                if kind == "numbers" and len(content) != prod(shape) * _ITEM_BYTES[code]:
-                    raise ValueError(f"an array of shape {shape} has {len(content)} bytes")
+            contents = (self.take({_MATRIX})[1] for _ in range(prod(shape)))
+            found = [_Tags(one, self._order).read(True) if one else None for one in contents]
+        elif kind == "sparse":
+            for _ in range(3 + is_complex):
+                self.take(_STORED)
+        elif kind == "numbers":
+            stored = (self.take(_STORED) for _ in range(1 + is_complex))
+            parts = [
+                np.frombuffer(content, self._order + _STORED[code]) for code, content in stored
+            ]
+            if {part.size for part in parts} != {prod(shape)}:
+                raise ValueError(f"an array of shape {shape} has {parts[-1].nbytes} bytes")
+            dtype = np.dtype(_TYPES[flags & 0xFF])
+            dtype = np.dtype("F" if dtype == "f4" else "D") if is_complex else dtype
+            check_memory(parts[0].size * dtype.itemsize, f"an array of shape {shape}")
+            with np.errstate(all="ignore"):  # only a damaged file's numbers do not fit their class
+                found = parts[0].astype(dtype)
+                if is_complex:
+                    found.imag = parts[1]
+            found = found.reshape(shape, order="F")
         else:
             raise ValueError(f"it has a {kind} where numbers are needed")
         if self._data:
             raise ValueError("an array is longer than its content")
+        return found

@@ -8,6 +8,7 @@ from scipy.io import savemat
 from .._arrays import Array, float_type
 from .._files import PathLike, atomic
 from ._checks import FormatError
+from ._kinds import other_kind
 from ._mat5 import list_mat5
 from ._mat73 import list_mat73, write_mat73
 from ._stored import Stored
@@ -25,7 +26,8 @@ def list_mat(path: Path) -> dict[str, Stored]:
     if start[124:128] in (b"\0\1IM", b"\1\0MI"):
         return list_mat5(path)
     raise FormatError(
-        f"{path} is damaged, or is not a MATLAB file of version 5 to 7.3. Check that its suffix "
+        other_kind(path, "a MATLAB file")
+        or f"{path} is damaged, or is not a MATLAB file of version 5 to 7.3. Check that its suffix "
         "matches its content, or save it again with save(..., '-v7')."
     )
 

@@ -66,7 +66,8 @@ def test_ctrl_c_and_warnings_are_plain_lines(lrsccs, phantom, monkeypatch, numbe
 def test_a_missing_extra_names_its_install_command(lrsccs, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     Path("a.avi").write_text("video")
-    assert 'pip install ".[video]"' in lrsccs("separate a.avi -o out", 1).err
+    assert f"{sys.executable} -m pip install" in (said := lrsccs("separate a.avi -o out", 1).err)
+    assert "'video'" in said and "av" in said.partition("pip install")[2]
 
 
 def test_demo_needs_no_extras_and_keeps_an_earlier_picture(lrsccs, monkeypatch):

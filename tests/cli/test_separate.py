@@ -107,3 +107,39 @@ def test_robust_pca_follows_a_background_that_changes(lrsccs, options):
     assert "fit residual" in lrsccs(f"separate in.mkv --format mkv {options} -o out").rows
     assert np.abs(read_video("out/background.mkv") - 255 * torso).mean() < 1
     assert f_measure(read_video("out/mask.mkv") == 255, np.abs(discs) > 0.1) > 0.7
+
+
+def test_a_signed_tiff_stack_keeps_its_numbers(lrsccs):
+    tifffile = pytest.importorskip("tifffile")
+    frames, background, mask = scene(30, dtype=np.uint16)
+    frames, background = (frames - 2.0**15).astype(np.int16), background - 2**15
+    tifffile.imwrite("in.tif", frames, imagej=True, metadata={"axes": "TYX", "finterval": 0.25})
+    lrsccs("separate in.tif -o out")
+    found = tifffile.imread("out/mask.tif") == 1
+    assert f_measure(found, mask) > 0.9
+    np.testing.assert_array_equal(
+        tifffile.imread("out/foreground.tif"), frames * found, strict=True
+    )
+    assert np.abs(tifffile.imread("out/background.tif") - background).mean() < 300
+    assert VideoReader("out/mask.tif").fps == 4
+    assert "30 frames of 37×51" in lrsccs("sketch in.tif --ratio 1 -o all.npz").out
+    done = lrsccs("reconstruct all.npz --truth in.tif --max-iter 3 -o back.tif")
+    error = np.linalg.norm(tifffile.imread("back.tif") - frames) / np.linalg.norm(1.0 * frames)
+    assert float(done.rows["error"]) == pytest.approx(error, rel=0.01, abs=1e-6)
+
+
+def test_volumes_stay_in_place(lrsccs):
+    nibabel = pytest.importorskip("nibabel")
+    rng = np.random.default_rng(0)
+    background = 500 + 100 * rng.normal(size=(9, 8, 5, 2)) @ rng.normal(size=(2, 40))
+    spikes = 900.0 * (rng.random(background.shape) < 0.01)
+    affine = np.array([[0, 2, 0, 5], [-3, 0, 0, 6], [0, 0, 4, 7], [0, 0, 0, 1.0]])
+    nibabel.save(nibabel.Nifti1Image(background + spikes, affine), "in.nii.gz")
+    lrsccs("separate in.nii.gz -o out")
+    found = nibabel.load("out/background.nii.gz")
+    assert np.array_equal(found.affine, affine)
+    assert np.abs(found.get_fdata() - background).max() < 0.01
+    assert np.array_equal(nibabel.load("out/mask.nii.gz").get_fdata(), spikes != 0)
+    lrsccs("separate in.nii.gz --format npy -o out --force")
+    assert np.array_equal(np.load("out/background.npy"), np.moveaxis(found.get_fdata(), 3, 0))
+    assert "--format tif" in lrsccs("separate in.nii.gz --format mp4 -o videos", 1).err

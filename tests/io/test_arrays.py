@@ -189,7 +189,7 @@ def test_outputs_are_checked_first(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="1 to 3 axes"):
         write_frames(tmp_path / "a.npy", np.ones(3))
     monkeypatch.setitem(os.sys.modules, "nibabel", None)
-    with pytest.raises(ImportError, match=r"pip install .*mri"):
+    with pytest.raises(ImportError, match=r"pip install .*nibabel"):
         check_frames_output(tmp_path / "a.nii")
 
 
@@ -260,3 +260,14 @@ def test_hdf5_data_that_is_not_in_the_file(tmp_path):
         file.create_dataset("a", (2, 2), "f8", external=[(tmp_path / "other", 0, 32)])
     with pytest.raises(ValueError, match="in other files"):
         read_array(tmp_path / "b.mat")
+
+
+@pytest.mark.parametrize("stored", ["u1", "i2", "i4"])
+@pytest.mark.parametrize(("code", "dtype"), [(6, "f8"), (7, "f4")])
+def test_whole_numbers_that_matlab_stored_small_have_their_class(tmp_path, stored, code, dtype):
+    values = np.iinfo(stored).max - np.arange(6, dtype=stored).reshape(2, 3)
+    savemat(path := tmp_path / "a.mat", {"X": values})
+    content = bytearray(path.read_bytes())
+    content[144] = code  # the class, in the array's flags
+    path.write_bytes(content)
+    np.testing.assert_array_equal(read_array(path), values.astype(dtype), strict=True)

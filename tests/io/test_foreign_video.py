@@ -1,6 +1,7 @@
 """Videos and images as cameras, phones and editors write them."""
 
 import struct
+import sys
 from fractions import Fraction
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from PIL import Image
 
+from lrsccs.cli import main
 from lrsccs.io import VideoReader, read_video, write_video
 
 av = pytest.importorskip("av")
@@ -17,16 +19,16 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 BLOCKS = np.kron(40 * np.arange(6).reshape(2, 3), np.ones((16, 16))).astype(np.uint8)
 
 
-def encode(path, codec, frames, times=None, sound=0, options=None, **tags):
+def encode(path, codec, frames, times=None, sound=0, options=None, rate=25, **tags):
     with av.open(path, "w") as container:
-        stream = container.add_stream(codec, 25, options=options or {})
+        stream = container.add_stream(codec, rate, options=options or {})
         stream.width, stream.height = frames[0].width, frames[0].height
         stream.pix_fmt = frames[0].format.name
         for name, value in tags.items():
             setattr(stream.codec_context, name, value)
         audio = container.add_stream("aac", 8000, layout="mono") if sound else None
         for frame, time in zip(frames, times or range(len(frames)), strict=True):
-            frame.pts, frame.time_base = time, Fraction(1, 25)
+            frame.pts, frame.time_base = time, Fraction(1, rate)
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))
         if sound:
@@ -118,14 +120,16 @@ def test_a_tiff_stack_is_not_shortened_in_silence(tmp_path, dtype):
     page = Image.fromarray(BLOCKS.astype(dtype))
     page.save(tmp_path / "a.tif", save_all=True, append_images=[page])
     for source in (tmp_path, tmp_path / "a.tif"):
-        with pytest.warns(UserWarning, match=r"a\.tif has several pages"):
-            assert np.array_equal(read_video(source), [BLOCKS])
+        assert np.array_equal(read_video(source), [BLOCKS, BLOCKS])
 
 
-def test_a_tiff_of_floats_is_refused(tmp_path):
-    Image.fromarray(BLOCKS.astype("f4")).save(tmp_path / "a.tif")
-    with pytest.raises(ValueError, match=r"32.bit"):
-        read_video(tmp_path)
+def test_a_plain_tiff_needs_no_tifffile(tmp_path, monkeypatch):
+    Image.fromarray(BLOCKS.astype("u2")).save(tmp_path / "a.tif")
+    Image.fromarray(BLOCKS.astype("f4")).save(tmp_path / "b.tif")
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    assert np.array_equal(read_video(tmp_path / "a.tif"), [BLOCKS])
+    with pytest.raises(ImportError, match=r"pip install .*tifffile"):
+        read_video(tmp_path / "b.tif")
 
 
 def test_cover_art_is_no_video(tmp_path):
@@ -159,3 +163,28 @@ def test_a_cut_off_video_with_sound(tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.warns(UserWarning, match="announces 40 frames"):
         read_video(path)
+
+
+def separated(path, *options):
+    """The seconds, frame rate and pixel aspect of the background, as PyAV reads them."""
+    assert main(["separate", str(path), "-o", str(path.parent / "out"), *options]) == 0
+    with av.open(next((path.parent / "out").glob("background.*"))) as container:
+        stream = container.streams.video[0]
+        return container.duration / 1e6, stream.average_rate, stream.sample_aspect_ratio
+
+
+def test_a_variable_rate_keeps_its_length(tmp_path):
+    times = [*range(15), *range(15, 60, 3)]
+    path = encode(tmp_path / "a.mkv", "libx264", noise(30), times)
+    assert separated(path)[0] == pytest.approx(58 / 25, abs=0.01)
+
+
+def test_a_raw_stream_keeps_its_rate(tmp_path):
+    assert separated(encode(tmp_path / "a.h264", "libx264", noise(12), rate=60))[1] == 60
+
+
+def test_pixels_keep_their_shape(tmp_path, capsys):
+    path = encode(tmp_path / "a.mp4", "libx264", noise(3), sample_aspect_ratio=Fraction(64, 45))
+    assert separated(path)[2] == Fraction(64, 45)
+    separated(path, "--format", "mkv", "--force")
+    assert "64:45 will show as square" in capsys.readouterr().err

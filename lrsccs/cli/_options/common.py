@@ -9,7 +9,12 @@ from typing import Any
 
 def add_sequence(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=path, metavar="INPUT", help="a video, a folder of images, or an array file")
+    add(
+        "input",
+        type=path,
+        metavar="INPUT",
+        help="a video, a folder of images, a TIFF, NIfTI or DICOM stack, or an array file",
+    )
     add("--frames", type=at_least(1), metavar="N", help="use only the first N frames")
 
 

@@ -7,7 +7,7 @@ from .common import add_model, add_output, add_sequence
 
 def add_separate(parser: ArgumentParser) -> None:
     add_sequence(parser)
-    add_output(parser, "DIR", "the folder for the background, foreground and mask videos")
+    add_output(parser, "DIR", "the folder for the background, foreground and mask")
     parser.add_argument("--colour", "--color", action="store_true", help="write colour, not grey")
     parser.add_argument(
         "--rpca",
@@ -16,7 +16,7 @@ def add_separate(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--format",
-        choices=("mp4", "mkv", "avi", "mov", "webm", "gif"),
-        help="mkv and avi are lossless (default: mp4, or mkv for 16-bit input)",
+        choices=("mp4", "mkv", "avi", "mov", "webm", "gif", "tif", "nii", "nii.gz", "npy"),
+        help="mkv and avi are lossless; tif, nii and npy keep any numbers (default: by the input)",
     )
     add_model(parser)

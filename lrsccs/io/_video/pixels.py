@@ -33,7 +33,7 @@ class Pixels:
             )
         self._converter, self._file, self._colour = converter, file, colour
         self._layout = (first.width, first.height, PIXEL_FORMATS[colour, bits > 8])
-        self._transposed, self._down, self._right = _orientation(first)
+        self.transposed, self._down, self._right = _orientation(first)
 
     def __call__(self, frame: Any) -> Array:
         try:
@@ -44,7 +44,7 @@ class Pixels:
                 f"({frame.format.name}, colour space {frame.colorspace}). Encode it again."
             ) from error
         pixels = converted.to_ndarray()
-        pixels = pixels.swapaxes(0, 1) if self._transposed else pixels
+        pixels = pixels.swapaxes(0, 1) if self.transposed else pixels
         return pixels[:: self._down, :: self._right].copy()
 
     def _colours(self, frame: Any) -> dict[str, int]:

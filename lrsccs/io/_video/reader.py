@@ -15,15 +15,18 @@ from ..._arrays import Array, check_count
 from ..._extras import require
 from ..._files import PathLike
 from ..._memory import check_memory
-from .._images import TIFF_SUFFIXES, has_more_pages, list_images
+from .._images import list_images
+from .._kinds import other_kind
+from .._stacks import open_stack, stack_format
 from .pixels import Pixels
+from .timing import average_rate, stated_rate
 
 # A playlist in the guise of a video must not reach the network, nor "a%d.png" name other files.
 _LOCAL_ONLY = {"protocol_whitelist": "file", "pattern_type": "none"}
 
 
 class VideoReader:
-    """The frames of a video or of a folder of numbered images, one at a time.
+    """The frames of a video, a folder of numbered images or an image stack, one at a time.
 
     Every loop over it starts at the first frame and needs constant memory. A video that is cut
     off or damaged gives the frames that can be decoded, and a warning.
@@ -31,36 +34,50 @@ class VideoReader:
     Parameters
     ----------
     path : str or Path
-        A local file in any format that FFmpeg decodes, or a folder of images.
+        A local file in any format that FFmpeg decodes, a folder of images, or a TIFF, NIfTI or
+        DICOM stack.
     colour : bool, default=False
         Give red, green and blue on a last axis, in place of grey levels.
+    variable : str, optional
+        Which series, if a TIFF file or a DICOM folder holds several.
 
     Attributes
     ----------
     frame_shape : tuple of int
-        ``(rows, columns)``, or ``(rows, columns, 3)`` in colour.
+        ``(rows, columns)``, or ``(rows, columns, 3)`` in colour. A stack may hold volumes.
     dtype : numpy.dtype
-        uint8 (0 to 255), or uint16 (0 to 65535) if the source has more than 8 bits.
+        uint8 (0 to 255), or uint16 (0 to 65535) if the source has more than 8 bits. A stack
+        keeps its numbers.
+    pixel_aspect : Fraction or None
+        A pixel's width over its height, if the source says.
     fps : Fraction or None
         Frames a second, if the source says.
     n_frames : int or None
         The number of frames that the source announces, which may be inexact.
     """
 
-    def __init__(self, path: PathLike, *, colour: bool = False) -> None:
+    def __init__(
+        self, path: PathLike, *, colour: bool = False, variable: str | None = None
+    ) -> None:
         self.path, self.colour = Path(path), bool(colour)
         self.fps: Fraction | None = None
         self.n_frames: int | None = None
-        self._images = list_images(self.path) if self.path.is_dir() else []
+        self.pixel_aspect: Fraction | None = None
+        # The commands take from it where the frames lie in space.
+        self.stack = open_stack(self.path, variable) if stack_format(self.path) else None
+        if self.stack:
+            self.n_frames = self.stack.n_frames
+            self.fps = Fraction(self.stack.fps) if self.stack.fps else None
+        elif variable is not None:
+            raise ValueError(f"{path} holds one series, which needs no name.")
+        else:
+            self._images = list_images(self.path) if self.path.is_dir() else []
         with closing(self._frames()) as frames:
             first = next(frames)
         self.frame_shape, self.dtype = first.shape, first.dtype
-        if stack := next(filter(has_more_pages, self._images or [self.path]), None):
-            warnings.warn(
-                f"{stack} has several pages, and only the first is read. If they are frames, save "
-                "them as a folder of images or as one .npy array.",
-                stacklevel=2,
-            )
+        if not self.stack and not self._images:
+            with _opened(self.path) as container:
+                self.fps = average_rate(container, _choose_stream(container, self.path))
 
     def __iter__(self) -> Iterator[Array]:
         return self._frames()
@@ -87,6 +104,11 @@ class VideoReader:
                 yield np.stack(batch)
 
     def _frames(self) -> Generator[Array, None, None]:
+        if self.stack:
+            for pixels in self.stack.pictures(self.colour):
+                is_grey = self.colour and not self.stack.has_colour
+                yield np.repeat(pixels[..., None], 3, -1) if is_grey else pixels
+            return
         # One converter for all frames: PyAV would otherwise set up a new one for each.
         converter = require("av", "video").video.reformatter.VideoReformatter()
         first = None
@@ -96,6 +118,8 @@ class VideoReader:
                 for frame in islice(decoded, 1 if self._images else None):
                     convert = convert or Pixels(converter, frame, file, self.colour)
                     pixels = convert(frame)
+                    if first is None and self._stored_aspect:
+                        self.pixel_aspect = self._stored_aspect ** (-1 if convert.transposed else 1)
                     layout = (*pixels.shape[:2], 8 * pixels.itemsize)
                     first = first or layout
                     if layout != first:
@@ -113,14 +137,12 @@ class VideoReader:
         count, fault, last = 0, "", 0.0
         announced = None
         try:
-            with av.open(
-                str(file.absolute()), container_options=_LOCAL_ONLY, metadata_errors="replace"
-            ) as container:
+            with _opened(file) as container:
                 stream = _choose_stream(container, file)
-                rate = stream.average_rate or stream.guessed_rate
+                rate = stated_rate(container, stream)
+                self._stored_aspect: Fraction | None = stream.sample_aspect_ratio
                 announced = _announced(container, stream, rate)
                 frames_per_tick = float((stream.time_base or 0) * (rate or 0))
-                self.fps = None if self._images else rate
                 self.n_frames = len(self._images) or announced or None
                 # The last packet is empty, and flushes the frames that the decoder holds back.
                 for index, packet in enumerate(container.demux(stream)):
@@ -136,15 +158,11 @@ class VideoReader:
                         yield frame
         except av.FFmpegError as error:
             fault = error.strerror
-        if not count and file.suffix.lower() in TIFF_SUFFIXES:
-            raise ValueError(
-                f"{file} is damaged, or is a kind of TIFF that FFmpeg lacks, such as one of 32-bit "
-                "numbers. Save the frames with 8 or 16 bits, or as one .npy array."
-            )
         if not count:
             raise ValueError(
-                f"{file} cannot be read as a video or image ({fault or 'it has no frames'}). It is "
-                "damaged, cut off or of another kind: check that it plays, or copy it again."
+                _other_kind(file)
+                or f"{file} cannot be read as a video or image ({fault or 'it has no frames'}). "
+                "Its format is not known, or it is cut off: check that it plays, or copy it again."
             )
         # Intact files often announce a frame or two more than they hold.
         if announced and last < announced - 2:
@@ -158,12 +176,12 @@ class VideoReader:
 
 
 def read_video(path: PathLike, n_frames: int | None = None, *, colour: bool = False) -> Array:
-    """Read a video or a folder of numbered images into memory.
+    """Read a video, a folder of numbered images or an image stack into memory.
 
     Parameters
     ----------
     path : str or Path
-        A local video file, or a folder of images.
+        A local video file, a folder of images, or a TIFF, NIfTI or DICOM stack.
     n_frames : int, optional
         Read no more than this many frames.
     colour : bool, default=False
@@ -172,7 +190,7 @@ def read_video(path: PathLike, n_frames: int | None = None, *, colour: bool = Fa
     Returns
     -------
     ndarray of shape (q, rows, columns) or (q, rows, columns, 3)
-        uint8 (0 to 255), or uint16 if the source has more than 8 bits.
+        uint8 (0 to 255), or uint16 if the source has more than 8 bits. A stack keeps its numbers.
     """
     limit = None if n_frames is None else check_count(n_frames, "n_frames")
     batches, size = [], 0
@@ -184,12 +202,23 @@ def read_video(path: PathLike, n_frames: int | None = None, *, colour: bool = Fa
     return np.concatenate(batches)
 
 
+def _opened(file: Path) -> Any:
+    av = require("av", "video")
+    return av.open(str(file.absolute()), container_options=_LOCAL_ONLY, metadata_errors="replace")
+
+
+def _other_kind(file: Path) -> str | None:
+    return other_kind(file, "a video", unknown_suffix=True)
+
+
 def _choose_stream(container: Any, file: Path) -> Any:
     cover = require("av", "video").stream.Disposition.attached_pic
     streams = [stream for stream in container.streams.video if not stream.disposition & cover]
     # FFmpeg would show a text file as a film of a terminal.
     if not streams or container.format.name == "tty":
-        raise ValueError(f"{file} holds no video. Give a video or a folder of images.")
+        raise ValueError(
+            _other_kind(file) or f"{file} holds no video. Give a video or a folder of images."
+        )
     if streams[0].codec_context is None:  # decoding would crash older versions of PyAV
         raise ValueError(f"{file} is damaged, or has a codec that FFmpeg lacks.")
     return streams[0]

@@ -1,5 +1,6 @@
 """Write videos, through PyAV."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
@@ -47,6 +48,8 @@ class VideoWriter:
     limits : tuple of float, optional
         The values shown as black and white; others are clipped. By default (0, 65535) for
         uint16 frames and (0, 255) for all others. With (0, 65535), FFV1 stores 16 bits.
+    pixel_aspect : float or Fraction, optional
+        A pixel's width over its height; square by default. Only .mp4, .mov and .gif keep it.
     overwrite : bool, default=False
         Replace an existing file.
     """
@@ -57,6 +60,7 @@ class VideoWriter:
         fps: float | Fraction | None = None,
         *,
         limits: tuple[float, float] | None = None,
+        pixel_aspect: float | Fraction | None = None,
         overwrite: bool = False,
     ) -> None:
         self.path = check_video_output(path, overwrite)
@@ -65,6 +69,15 @@ class VideoWriter:
             raise ValueError(f"fps must be a number from 0.01 to 1000, got {fps!r}.")
         if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
             raise ValueError(f"limits must be (black, white) with black < white, got {limits!r}.")
+        if pixel_aspect is not None and not 0.01 <= pixel_aspect <= 100:
+            raise ValueError(f"pixel_aspect must be from 0.01 to 100, got {pixel_aspect!r}.")
+        self._aspect = Fraction(float(pixel_aspect or 1)).limit_denominator(1001)
+        if self._aspect != 1 and self.path.suffix.lower() not in (".mp4", ".mov", ".gif"):
+            warnings.warn(  # PyAV has no way to tell these containers
+                f"Pixels of aspect {self._aspect.numerator}:{self._aspect.denominator} will show "
+                f"as square in {self.path.suffix}. An .mp4 file keeps their shape.",
+                stacklevel=2,
+            )
         if self.path.suffix.lower() == ".gif":
             fps = min(float(fps), 50)  # its clock ticks 100 times a second, and viewers need two
         self._rate = Fraction(float(fps)).limit_denominator(1001)
@@ -136,6 +149,8 @@ class VideoWriter:
         self._open.callback(self._release)
         stream = self._container.add_stream(codec, self._rate, options=dict(options))
         stream.height, stream.width = rows, columns
+        if self._aspect != 1:
+            stream.codec_context.sample_aspect_ratio = self._aspect
         self._conversion: dict[str, Any] = {}
         if codec == "ffv1":
             stream.pix_fmt = _LOSSLESS.get(self._source, self._source)

@@ -1,10 +1,10 @@
 """From each pixel's evidence to whole objects."""
 
 import numpy as np
-from scipy import ndimage
 
 from ..._arrays import Array
 from .kernels import box_counts
+from .regions import Regions
 
 #: A pixel may belong to an object if most of its 5×5 surroundings have this evidence. It is sure
 #: to if seven of its 3×3 surroundings have the second.
@@ -29,28 +29,26 @@ def grown(mask: Array, reach: int) -> Array:
 def objects(evidence: Array) -> tuple[Array, int]:
     """Labels of connected objects, from 1, and their number: hysteresis, as in Canny's edges."""
     weak = neighbours(evidence > _WEAK, 2) > 12
-    found = np.zeros(weak.shape, np.intp)
+    found = np.zeros(weak.shape, np.int32)
     if not weak.any():
         return found, 0
     closed = ~grown(~grown(weak, _CLOSING), _CLOSING)
-    box = tuple(
-        slice(at[0], at[-1] + 1) for at in map(np.flatnonzero, (closed.any(1), closed.any(0)))
-    )
-    labels, count = ndimage.label(_filled(closed[box], _HOLE * weak.size), output=np.intp)
-    sure = neighbours(evidence[box] > _STRONG, 1) >= 7
-    is_kept = np.bincount(labels[sure], minlength=count + 1) > _SURE * weak.size
-    is_kept[0] = False
-    found[box] = (np.cumsum(is_kept) * is_kept).take(labels)
+    _fill_holes(closed)
+    regions = Regions(closed)
+    sure = np.zeros_like(weak)
+    box = _box(closed)
+    sure[box] = neighbours(evidence[box] > _STRONG, 1) >= 7
+    is_kept = regions.counts(sure) > _SURE * weak.size
+    regions.paint(np.cumsum(is_kept) * is_kept, found)
     return found, int(is_kept.sum())
 
 
-def _filled(mask: Array, largest: float) -> Array:
-    """With its small holes filled. What reaches the edge is no hole."""
-    gaps, count = ndimage.label(~mask, output=np.intp)
-    is_hole = np.ones(count + 1, bool)
-    for edge in (gaps[0], gaps[-1], gaps[:, 0], gaps[:, -1]):
-        is_hole[edge] = False
-    if not is_hole[1:].any():
-        return mask
-    is_hole &= np.bincount(gaps.ravel()) < largest
-    return mask | is_hole.take(gaps)
+def _box(mask: Array) -> tuple[slice, ...]:
+    return tuple(slice(at[0], at[-1] + 1) for at in map(np.flatnonzero, (mask.any(1), mask.any(0))))
+
+
+def _fill_holes(mask: Array) -> None:
+    """Fill the small ones. What reaches the edge is no hole."""
+    gaps, edge = Regions(~mask), np.ones_like(mask)
+    edge[1:-1, 1:-1] = False
+    gaps.paint((gaps.counts(edge) == 0) & (gaps.sizes() < _HOLE * mask.size), mask)

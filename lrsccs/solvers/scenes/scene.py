@@ -75,12 +75,10 @@ class Scene:
         low, high = np.quantile(frames[:, :, ::3, ::3], [0.005, 0.995])
         self._range = float(high - low) or float(np.ptp(frames)) or abs(float(high)) or 1.0
         self._floor = np.float32(frames.shape[1] * (self._contrast * self._range) ** 2)
-        reference, cap = steadiest(frames)[0], _SHAKE_CAP * self._range
-        if any(map(any, shifts := [find_shift(x, reference, cap) for x in frames])):
-            frames = np.stack(
-                [shifted(*pair, reference) for pair in zip(frames, shifts, strict=True)]
-            )
-        mean, self._variance = steadiest(frames)
+        (mean, self._variance), cap = steadiest(frames), _SHAKE_CAP * self._range
+        if any(map(any, shifts := [find_shift(x, mean, cap) for x in frames])):
+            frames = np.stack([shifted(*pair, mean) for pair in zip(frames, shifts, strict=True)])
+            mean, self._variance = steadiest(frames)
         self.U = np.stack([mean, np.full_like(mean, self._range)])[: self._rank]
         self._light = Light(self._variance.size, self._seed)
         self._ages = np.zeros(mean.shape[1:], np.int32)

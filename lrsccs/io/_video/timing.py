@@ -1,0 +1,40 @@
+"""The frame rate at which a video's frames last as long as the video does."""
+
+from fractions import Fraction
+from typing import Any
+
+from ..._extras import require
+
+#: A stated rate holds if it gives the length to within so many frames. Clocks round.
+_SLACK = 2
+
+
+def stated_rate(container: Any, stream: Any) -> Fraction | None:
+    """The rate in the header. For a raw stream FFmpeg makes up 25, but its codec knows better."""
+    if container.format.flags & require("av", "video").format.Flags.no_timestamps.value:
+        return stream.guessed_rate or stream.average_rate
+    return stream.average_rate or stream.guessed_rate
+
+
+def average_rate(container: Any, stream: Any) -> Fraction | None:
+    """Frames over their time, from a pass that decodes nothing. Most headers give only the peak."""
+    av, rate = require("av", "video"), stated_rate(container, stream)
+    # MP4 states the average, and the clock of a broadcast or a raw stream may jump or be absent.
+    unfit = av.format.Flags.no_timestamps.value | av.format.Flags.ts_discont.value
+    if not rate or "mp4" in container.format.name or container.format.flags & unfit:
+        return rate
+    count, start, end = 0, float("inf"), -float("inf")
+    try:
+        for packet in container.demux(stream):
+            if (
+                packet.size
+                and (time := packet.dts if packet.pts is None else packet.pts) is not None
+            ):
+                count, start = count + 1, min(start, time)
+                end = max(end, time + (packet.duration or 0))
+    except av.FFmpegError:  # reading the frames reports it
+        return rate
+    if count < 2 or end <= start:
+        return rate
+    seconds = Fraction(end - start) * stream.time_base
+    return rate if abs(seconds * rate - count) <= _SLACK else count / seconds
