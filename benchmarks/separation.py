@@ -1,4 +1,7 @@
-"""Robust PCA beside pyrpca, and real scenes beside OpenCV (the `bench` extra)."""
+"""Robust PCA beside pyrpca, and real scenes beside OpenCV (the `bench` extra).
+
+SuBSENSE joins them if pybgs is installed, which builds against OpenCV's headers.
+"""
 
 import subprocess
 import sys
@@ -6,6 +9,8 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -98,10 +103,13 @@ def peers() -> dict[str, Callable[[], Any]]:
     """Makers of subtractors, whose ``apply`` gives 255 on objects."""
     import cv2
 
-    return {
+    found = {
         "MOG2": cv2.createBackgroundSubtractorMOG2,
         "GSOC": cv2.bgsegm.createBackgroundSubtractorGSOC,
     }
+    if find_spec("pybgs"):
+        found["SuBSENSE"] = import_module("pybgs").SuBSENSE
+    return found
 
 
 def peer_masks(make: Callable[[], Any], frames: Iterable[np.ndarray]) -> np.ndarray:
@@ -144,7 +152,18 @@ def command(args: Any) -> None:
         jobs = {"`lrsccs separate`": partial(subprocess.run, line, check=True, capture_output=True)}
         for name, make in () if args.quick else peers().items():
             jobs[name] = partial(peer_masks, make, VideoReader(path, colour=True))
-        table(jobs, [[median_time(job, 1) for job in jobs.values()]])
+        # SuBSENSE takes minutes, so it runs once.
+        times = [
+            time_once(job) if name == "SuBSENSE" else median_time(job, 1 if args.quick else 3)
+            for name, job in jobs.items()
+        ]
+        table(jobs, [times])
+
+
+def time_once(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 
 from .. import __version__
+from ._options.clean import add_clean
 from ._options.common import at_least
 from ._options.recover import add_demo, add_reconstruct, add_sketch
 from ._options.separate import add_separate
@@ -21,6 +22,7 @@ def build_parser() -> ArgumentParser:
         ("sketch", add_sketch, "simulate measuring a video or an array"),
         ("reconstruct", add_reconstruct, "recover frames from a sketch, k-space, or your Y and A"),
         ("separate", add_separate, "split a video into background and foreground"),
+        ("clean", add_clean, "fill the holes of a table, and list the cells that stand out"),
     ):
         # Abbreviations would break when an option is added.
         command = commands.add_parser(

@@ -2,10 +2,10 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import chain
+from itertools import chain, islice
 from math import prod
 from pathlib import Path
 from time import perf_counter
@@ -24,7 +24,9 @@ from ._parts import NAMES, Parts, default_format
 from ._summary import Summary, pace
 from ._terminal import frame_counter, report, size_of
 
-_Parts = Iterator[tuple[Array, Array, Array]]
+#: `Separator` goes frame by frame, and batches of so many values reuse their memory.
+_VALUES = 2**21
+_Parts = Generator[tuple[Array, Array, Array], None, None]
 
 
 def run(args: Namespace) -> None:
@@ -38,7 +40,7 @@ def run(args: Namespace) -> None:
         )
     # `Separator` knows objects in a picture, and a volume's planes share one model.
     is_rpca = is_rpca or frames.axes not in ("YX", "YXS")
-    size = args.batch or batch_size(shape)
+    size = args.batch or (batch_size(shape) if is_rpca else min(_VALUES // prod(shape) + 1, 50))
     suffix = args.format or default_format(frames)
     paths = [args.output / f"{name}.{suffix}" for name in NAMES] + [args.output / "preview.png"]
     # Arrays are taken as they are stored.
@@ -50,6 +52,7 @@ def run(args: Namespace) -> None:
             check_output(path, args.force)
         facts: dict[str, Any] = {}
         parts = (_by_robust_pca if is_rpca else _by_scene)(frames, size, args, facts)
+        stack.callback(parts.close)
         results = Parts(stack, paths, frames, in_grey, args.force)
         bar = stack.enter_context(frame_counter(args.frames or frames.n_frames))
         # One batch is encoded while the next is separated.
@@ -77,11 +80,23 @@ def _by_scene(frames: FrameSource, size: int, args: Namespace, facts: dict[str, 
     """Batches with their backgrounds and masks. After the last, `facts` has the summary."""
     start, count, separator = perf_counter(), 0, Separator(random_state=args.seed)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # it is read again
-        separator.fit(chain.from_iterable(frames.batches(size, limit=args.frames)))
-    for batch in frames.batches(size, limit=args.frames):
+        if isinstance(frames.source, np.ndarray) or frames.stack:  # batches are checked for NaN
+            separator.fit(chain.from_iterable(frames.batches(size, limit=args.frames)))
+        else:
+            separator.fit(islice(frames.source.skim(), args.frames))
+    for batch in _ahead(frames.batches(size, limit=args.frames)):
         yield batch, *separator.separate(batch)
         count += len(batch)
     facts |= {"rank": separator.rank_, "time": pace(count, perf_counter() - start)}
+
+
+def _ahead(batches: Iterator[Array]) -> Iterator[Array]:
+    """The next batch is read while this one is used."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
 
 
 def _by_robust_pca(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array, as_numbers, as_seed, check_count
 from .._memory import check_memory
 from ..parallel._blas import serial_blas
+from ..solvers.scenes.kernels import split_colours
 from ..solvers.scenes.scene import Scene
 from .validation import check_number
 
@@ -146,6 +147,10 @@ def _checked(frame: ArrayLike, k: int, shape: tuple[int, ...] | None) -> Array:
 
 def _planes(frame: Array, shape: tuple[int, ...], unit: float) -> Array:
     """Channels first; complex frames by their magnitude."""
+    if frame.dtype == np.uint8 and len(shape) == 3:  # most footage, and NumPy is slow at it
+        out = np.empty((3, *shape[:2]), np.float32)
+        split_colours(frame.ravel(), 1 / unit, out.reshape(3, -1))
+        return out
     frame = np.abs(frame) if frame.dtype.kind == "c" else frame
     planes = np.moveaxis(frame, 2, 0) if len(shape) == 3 else frame[None]
     wide = np.result_type(frame, np.float32)

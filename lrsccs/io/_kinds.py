@@ -53,7 +53,9 @@ _KINDS: list[tuple[str, str, str, list[tuple[int, bytes]]]] = [
 ]  # fmt: skip
 
 
-def other_kind(path: PathLike, wanted: str, unknown_suffix: bool = False) -> str | None:
+def other_kind(
+    path: PathLike, wanted: str, unknown_suffix: bool = False, text_is_known: bool = True
+) -> str | None:
     """A message for a file that is not `wanted`, if it is recognisably something else.
 
     A file that is what its suffix says may be damaged, so it counts only with `unknown_suffix`.
@@ -71,6 +73,6 @@ def other_kind(path: PathLike, wanted: str, unknown_suffix: bool = False) -> str
             if not is_named and advice in (_FRAMES, _ARRAYS):
                 advice += f", once its name ends in {suffixes.split()[0]}"
             return f"{path} is {name}, not {wanted}. {advice}."
-    if unknown_suffix and start and min(start) >= 9:
+    if unknown_suffix and text_is_known and start and min(start) >= 9:
         return f"{path} is text, not {wanted}. {_TABLE}."
     return None

@@ -71,7 +71,7 @@ class Stack:
 
 def grey(pixels: Array) -> Array:
     """The luma of RGB pixels, in their type."""
-    luma = pixels @ LUMA
+    luma = pixels[..., 0] * LUMA[0] + pixels[..., 1] * LUMA[1] + pixels[..., 2] * LUMA[2]
     return (np.rint(luma) if pixels.dtype.kind in "iu" else luma).astype(pixels.dtype, copy=False)
 
 

@@ -103,7 +103,17 @@ class VideoReader:
             while batch := list(islice(wanted, size)):
                 yield np.stack(batch)
 
-    def _frames(self) -> Generator[Array, None, None]:
+    def skim(self) -> Iterator[Array]:
+        """The frames, decoded on all cores.
+
+        Yields
+        ------
+        ndarray of shape frame_shape
+            As a plain loop gives them, but a damaged video may lose a few more.
+        """
+        return self._frames(threads=True)
+
+    def _frames(self, threads: bool = False) -> Generator[Array, None, None]:
         if self.stack:
             for pixels in self.stack.pictures(self.colour):
                 is_grey = self.colour and not self.stack.has_colour
@@ -114,7 +124,7 @@ class VideoReader:
         first = None
         for file in self._images or [self.path]:
             convert = None
-            with closing(self._decode(file)) as decoded:
+            with closing(self._decode(file, threads and not self._images)) as decoded:
                 for frame in islice(decoded, 1 if self._images else None):
                     convert = convert or Pixels(converter, frame, file, self.colour)
                     pixels = convert(frame)
@@ -129,7 +139,7 @@ class VideoReader:
                         )
                     yield pixels
 
-    def _decode(self, file: Path) -> Generator[Any, None, None]:
+    def _decode(self, file: Path, threads: bool) -> Generator[Any, None, None]:
         """PyAV's frames of one file: at least one, or an error."""
         av = require("av", "video")
         if not file.is_file():
@@ -139,6 +149,8 @@ class VideoReader:
         try:
             with _opened(file) as container:
                 stream = _choose_stream(container, file)
+                if threads:
+                    stream.thread_type = "AUTO"
                 rate = stated_rate(container, stream)
                 self._stored_aspect: Fraction | None = stream.sample_aspect_ratio
                 announced = _announced(container, stream, rate)

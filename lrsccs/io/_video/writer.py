@@ -29,6 +29,8 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
 }
 VIDEO_SUFFIXES = tuple(_FORMATS)
 DEFAULT_FPS = 25
+# For frames of fewer pixels, threads cost the encoder more than they save.
+_SMALL = 2**18
 # The nearest layouts that FFV1 stores.
 _LOSSLESS = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}
 
@@ -149,6 +151,8 @@ class VideoWriter:
         self._open.callback(self._release)
         stream = self._container.add_stream(codec, self._rate, options=dict(options))
         stream.height, stream.width = rows, columns
+        if rows * columns < _SMALL:
+            stream.codec_context.thread_count = 1
         if self._aspect != 1:
             stream.codec_context.sample_aspect_ratio = self._aspect
         self._conversion: dict[str, Any] = {}
@@ -180,8 +184,9 @@ class VideoWriter:
                     "Replace them first, for example with np.nan_to_num."
                 )
             np.clip(values, self._black, self._white, out=values)
-            values -= self._black
-            values /= (self._white - self._black) / top
+            if (self._black, self._white) != (0, top):
+                values -= self._black
+                values /= (self._white - self._black) / top
             np.rint(values, out=values)
         return np.ascontiguousarray(values, self._dtype)
 

@@ -99,3 +99,13 @@ def box_counts(mask: Array, reach: int, out: Array) -> None:
             row = line[step:]
             for j in range(columns):
                 total[j] += row[j]
+
+
+@kernel
+def split_colours(pixels: Array, factor: float, out: Array) -> None:
+    """Flat red, green and blue in turn, to three scaled planes."""
+    red, green, blue, scale = out[0], out[1], out[2], np.float32(factor)
+    for j in range(len(red)):
+        red[j] = scale * np.float32(pixels[3 * j])
+        green[j] = scale * np.float32(pixels[3 * j + 1])
+        blue[j] = scale * np.float32(pixels[3 * j + 2])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._arrays import TINY, Array
+from ..._jit import kernel
 
 #: So many pixels tell them, in up to the second number of rounds.
 _PIXELS, _ROUNDS = 1500, 8
@@ -30,14 +31,50 @@ class Light:
         r, channels, usual = len(U), len(frame), np.eye(len(U))[0]
         G = U.reshape(r, channels, -1).take(self._places, 2)
         y, bar = frame.reshape(channels, -1).take(self._places, 1), bars.take(self._places)
-        flat, b = G.reshape(r, -1), self.b if len(self.b) == r else usual
+        b, gram, moments = self.b if len(self.b) == r else usual, np.empty((r, r)), np.empty(r)
         for _ in range(_ROUNDS):
-            misfit = np.square(y - np.dot(b.astype(U.dtype), flat).reshape(y.shape)).sum(axis=0)
-            weighted = (G / (bar * np.square(1 + misfit / (_NARROW * bar)))).reshape(r, -1)
-            gram = (weighted @ flat.T).astype(float)
-            ridge = _RIDGE * gram.diagonal() + TINY
-            old, b = b, np.linalg.solve(gram + np.diag(ridge), weighted @ y.ravel() + ridge * usual)
+            explained = _normal_equations(G, y, bar, b, gram, moments)
+            old, b = b, np.linalg.solve(gram, moments)
             if np.abs(b - old).max() < _SETTLED:
                 break
-        self.b, self.explained = b, np.count_nonzero(misfit < bar) / len(bar)
+        self.b, self.explained = b, explained / len(bar)
         return np.dot(b.astype(U.dtype), U.reshape(r, -1)).reshape(frame.shape)
+
+
+@kernel
+def _normal_equations(G: Array, y: Array, bar: Array, b: Array, gram: Array, moments: Array) -> int:
+    """Those of the weights that `b` gives, with the ridge. Returns how many pixels it explains."""
+    r, channels, size = G.shape
+    f32 = np.float32
+    weights, left = np.empty(size, f32), np.empty(size, f32)
+    for j in range(size):
+        weights[j] = 0
+    for c in range(channels):
+        for j in range(size):
+            left[j] = y[c, j]
+        for p in range(r):
+            factor = f32(b[p])
+            for j in range(size):
+                left[j] -= factor * G[p, c, j]
+        for j in range(size):
+            weights[j] += left[j] * left[j]
+    explained = 0
+    for j in range(size):
+        explained += weights[j] < bar[j]
+        excess = f32(1) + weights[j] / (f32(_NARROW) * bar[j])
+        weights[j] = f32(1) / (bar[j] * excess * excess)
+    for p in range(r):
+        for q in range(r + 1):
+            total = f32(0)
+            for c in range(channels):
+                ours, theirs = G[p, c], G[q, c] if q < r else y[c]
+                for j in range(size):
+                    total += weights[j] * ours[j] * theirs[j]
+            if q < r:
+                gram[p, q] = total
+            else:
+                moments[p] = total
+        ridge = _RIDGE * gram[p, p] + TINY
+        gram[p, p] += ridge
+        moments[p] += ridge * (p == 0)
+    return explained

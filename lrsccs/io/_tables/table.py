@@ -1,0 +1,155 @@
+"""Find the table among a file's cells: its header, its rows and its columns of numbers."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from .._checks import FormatError
+from .columns import Cells, choose_columns, read_columns
+from .grid import Grid
+from .numbers import Style
+
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?totals?|sum|summe|gesamt|mean|average|median|sd|std\.? ?(dev\.?)?", re.I
+)
+
+
+@dataclass
+class Table:
+    """`values` has the numbers of the grid's `rows` in the columns of `styles`; NaN in holes."""
+
+    grid: Grid
+    names: list[str]
+    rows: list[int]
+    styles: dict[int, Style]
+    values: Array
+
+
+def find_table(
+    grid: Grid,
+    header: int | None = None,
+    decimal: str | None = None,
+    missing: Collection[str] = (),
+    columns: Collection[str] = (),
+    keep: Collection[str] = (),
+) -> Table:
+    """`header` is a row's number from 1, or 0 for none. `columns` and `keep` hold names."""
+    cells = Cells(grid, missing)
+    numeric = cells.is_number.sum(axis=0) > cells.is_text.sum(axis=0)
+    if not numeric.any():
+        numeric = cells.is_number.sum(axis=0) > 1
+    if not numeric.any():
+        raise FormatError(
+            f"{grid.path} has no column of numbers. It needs rows of numbers below the header, "
+            "parted by commas, semicolons or tabs, and without units."
+        )
+    if header is not None and header > len(grid.rows):
+        raise FormatError(f"{grid.path} has only {len(grid.rows)} rows. Check --header.")
+    # Rows in which most of those columns hold words, and in which most hold numbers.
+    is_wordy, is_full = (
+        2 * kind[:, numeric].sum(axis=1) > numeric.sum()
+        for kind in (cells.is_text, cells.is_number)
+    )
+    top = _find_header(cells, numeric, is_wordy, is_full) if header is None else header - 1
+    body = [k for k in range(top + 1, len(grid.rows)) if cells.is_number[k, numeric].any()]
+    body = [k for k in body if not str(grid.rows[k][0]).startswith("#") or is_full[k]]
+    # A header that is repeated on each page may have numbers in it.
+    body = [k for k in body if top < 0 or grid.rows[k] != grid.rows[top]]
+    if not body:
+        raise FormatError(f"{grid.path} has no numbers below row {top + 1}. Check --header.")
+    names = _names(cells, top, body)
+    _check_is_one_table(grid, body, is_wordy)
+    body = _without_summaries(cells, body)
+    chosen = choose_columns(cells, body, names, columns, keep)
+    rows = [k for k in body if cells.is_number[k, chosen].any()]
+    styles, values = read_columns(cells, rows, names, chosen, decimal)
+    is_bare = ~cells.is_number[:, chosen].any(axis=1) & ~cells.is_hole.all(axis=1) & ~is_wordy
+    if len(bare := body[0] + np.flatnonzero(is_bare[body[0] :])):
+        _warn(grid, f"rows without numbers stay as they are: {_listed(bare)}")
+    return Table(grid, names, rows, styles, values)
+
+
+def _find_header(cells: Cells, numeric: Array, is_wordy: Array, is_full: Array) -> int:
+    """The fullest row of words above the numbers, or -1."""
+    first = int(is_full.argmax()) if is_full.any() else len(is_full)
+    if len(above := np.flatnonzero(is_wordy[:first])):
+        distinct = [len(set(map(str, cells.grid.rows[k])) - {""}) for k in above]
+        return int(above[np.argmax(distinct)])
+    # Years or wavelengths rise or fall, and other rows seldom do.
+    in_order = []
+    for k in np.flatnonzero(is_full)[:20]:
+        found = [one.point or one.comma or 0 for one in cells.numbers[k, numeric] if one]
+        in_order.append(len(found) > 2 and abs(np.sign(np.diff(found)).sum()) == len(found) - 1)
+    if first < len(is_full) and (
+        cells.is_text[first, numeric].any() or (in_order[0] and 2 * sum(in_order) < len(in_order))
+    ):
+        _warn(cells.grid, f"row {first + 1} is taken for the header. If not, give --header")
+        return first
+    _warn(cells.grid, "no header was found, so all rows are data. If not, give --header")
+    return -1
+
+
+def _names(cells: Cells, top: int, body: list[int]) -> list[str]:
+    """Of the columns, after checking that each row has a cell for each."""
+    rows = cells.grid.rows
+    names = [" ".join(str(cell).split()) for cell in rows[top]] if top >= 0 else []
+    usual = Counter(len(rows[k]) for k in body).most_common(1)[0][0]
+    if (
+        len(names) == usual - 1
+        and cells.is_text[body, 0].all()
+        and not cells.is_hole[body, -1].all()
+    ):
+        names.insert(0, "")  # R gives the column of row names no name
+    named = max((i + 1 for i, name in enumerate(names) if name), default=0)
+    for k in body:
+        is_long = top >= 0 and not cells.is_hole[k, len(names) :].all()
+        if (
+            is_long
+            or len(rows[k]) < min(named or usual, usual)
+            or (top < 0 and len(rows[k]) > usual)
+        ):
+            raise FormatError(
+                f"{cells.grid.place(k)} has {len(rows[k])} cells, but the table has "
+                f"{len(names) or usual} columns. Give each row a cell for each column, with quotes "
+                f"around those that hold {cells.grid.delimiter!r}."
+            )
+    names += [""] * (cells.is_hole.shape[1] - len(names))
+    return [name or f"column {i + 1}" for i, name in enumerate(names)]
+
+
+def _check_is_one_table(grid: Grid, body: list[int], is_wordy: Array) -> None:
+    known = grid.rows[: body[0]]
+    for k in map(int, body[0] + np.flatnonzero(is_wordy[body[0] : body[-1]])):
+        if grid.rows[k] not in known and k not in body:
+            raise FormatError(
+                f"{grid.place(k)} has words where numbers are expected, as if a second table "
+                f"began. Keep one table in the file, or name the words for a hole with --missing."
+            )
+
+
+def _without_summaries(cells: Cells, body: list[int]) -> list[int]:
+    """A row of totals is no sample. Where many rows have such a label, it is their category."""
+
+    def is_summary(row: list[Any]) -> bool:
+        label = next((str(cell).strip(" :") for cell in row if cell != ""), "")
+        return bool(_SUMMARY.fullmatch(label)) or label.lower().startswith("total ")
+
+    found = {k for k in body if is_summary(cells.grid.rows[k])}
+    if not found or 4 * len(found) > len(body):
+        return body
+    _warn(cells.grid, f"rows of totals or means stay as they are: {_listed(sorted(found))}")
+    return [k for k in body if k not in found]
+
+
+def _listed(rows: Any) -> str:
+    return ", ".join(str(k + 1) for k in rows[:10]) + ", …" * (len(rows) > 10)
+
+
+def _warn(grid: Grid, text: str) -> None:
+    warnings.warn(f"In {grid.path}, {text}.", stacklevel=2)
