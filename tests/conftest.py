@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -18,6 +19,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A shell's background job starts with Ctrl-C ignored, and would pass that on to subprocesses.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Compiling makes millions of small objects, and the collector would go over them again and again.
+gc.set_threshold(20_000)
+os.environ.setdefault("DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED", "False")
+
+
+def pytest_configure(config):
+    """Workers fill the cores, and BLAS threads would spin while they wait for one another."""
+    if config.getoption("numprocesses", None):
+        for library in ("OPENBLAS", "MKL", "OMP"):
+            os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported is never garbage
 
 
 @pytest.fixture(scope="session")

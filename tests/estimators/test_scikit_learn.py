@@ -127,13 +127,13 @@ def test_new_frames(operator):
     "grid", [{"rank": [1, 2, 3, 5, 8]}, {"energy_threshold": [0.2, 0.5, 0.75, 0.9, 0.99]}]
 )
 def test_a_grid_search_finds_the_rank(noisy, grid):
-    searches = [
+    serial, parallel = (  # in this order, so that the workers find the kernels compiled
         GridSearchCV(AltGDminLPS(n_jobs=n), grid, cv=3, n_jobs=n).fit(noisy.Y, noisy.operators)
-        for n in (2, 1)
-    ]
-    assert searches[0].best_estimator_.rank_ == 3
-    assert searches[0].best_index_ < 4
-    assert_allclose(*(search.cv_results_["mean_test_score"] for search in searches), rtol=1e-8)
+        for n in (1, 2)
+    )
+    assert parallel.best_estimator_.rank_ == 3
+    assert parallel.best_index_ < 4
+    assert_allclose(*(one.cv_results_["mean_test_score"] for one in (parallel, serial)), rtol=1e-8)
 
 
 def test_cross_validation_scores_what_the_noise_allows(noisy):

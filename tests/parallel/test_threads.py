@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from joblib import cpu_count, parallel_config
 from numba.core.compiler_lock import global_compiler_lock
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from lrsccs.operators import _nonuniform
 from lrsccs.parallel import _blas
@@ -25,9 +25,17 @@ def blas_threads():
 
 @pytest.fixture
 def usual():
-    if (counts := blas_threads()) <= {1}:
-        pytest.skip("BLAS has one thread anyway")
-    return counts
+    """Two threads, whatever the tests were started with."""
+    # Not a `with` block, during which no other thread could set a limit.
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    before = [library.num_threads for library in libraries]
+    for library in libraries:
+        library.set_num_threads(2)
+    if blas_threads() != {2}:
+        pytest.skip("this BLAS has one thread only")
+    yield {2}
+    for library, count in zip(libraries, before, strict=True):
+        library.set_num_threads(count)
 
 
 def passes_in_a_fork(check):
