@@ -233,6 +233,8 @@ def test_an_intact_file_of_another_kind_is_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a", "b")
     save_dicom(tmp_path / "a.dcm", numbers(4, 4))
+    header = pydicom.dcmread(tmp_path / "a.dcm")
+    header[:0x00280000].save_as(tmp_path / "b.dcm", implicit_vr=True)
     Image.new("L", (4, 4)).save(tmp_path / "a.nii", "PNG")
     tifffile.imwrite(tmp_path / "a.mat", numbers(4, 4))
     for name, readers, words in [
@@ -240,6 +242,7 @@ def test_an_intact_file_of_another_kind_is_named(tmp_path):
         ("a.nd2", [read_video, read_frames], "Nikon"),
         ("a.zip", [read_video, read_frames], "Unpack"),
         ("a.dcm", [read_array], "DICOM"),
+        ("b.dcm", [read_frames], "only a header"),
         ("a.nii", [read_video, read_frames], "PNG"),
         ("a.mat", [read_array], "TIFF"),
     ]:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib.util import find_spec
 from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ..._arrays import Array
 from ..._extras import install_command, require
 from .._checks import FormatError, check_claim, check_input, parsing
 from .._images import natural_order
+from .._kinds import other_kind
 from .dicom_order import Image, affine_of, arrange, choose_images, rate_of
 from .stack import Stack, warn_of_no_time
 
@@ -67,9 +69,14 @@ def _list(path: Path, alone: bool) -> list[Image]:
     with parsing(path, _KIND), open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
         header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
         if "Rows" not in header or "BitsAllocated" not in header:
-            kind = getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", "Image")
+            uid = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
+            kind = getattr(uid, "name", "Image")
             if "Image" in kind:
-                raise ValueError("it ends before its image")
+                raise FormatError(
+                    other_kind(path, _KIND)
+                    or f"{path} holds no DICOM image. It is only a header, or is cut off, or is "
+                    "no DICOM file. Export or copy it again."
+                )
             if alone:
                 raise FormatError(f"{path} is DICOM's {kind}, which has no image. Name the images.")
             return []
@@ -106,7 +113,9 @@ def _decode(path: Path, images: list[Image]) -> Iterator[Array]:
     header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
     syntax, source = _syntax(header), path
     _check_decoder(path, syntax)
-    if syntax.is_deflated or "TransferSyntaxUID" not in header.file_meta:
+    # pydicom streams a file only if it is encoded as it says, and one image is no stream.
+    is_single = int(header.get("NumberOfFrames") or 1) == 1
+    if is_single or syntax.is_deflated or "TransferSyntaxUID" not in header.file_meta:
         source = whole = pydicom.dcmread(path, force=True)
         whole.file_meta.TransferSyntaxUID = syntax
     planes = pydicom.pixels.iter_pixels(source, indices=[image.index for image in images])
@@ -114,7 +123,8 @@ def _decode(path: Path, images: list[Image]) -> Iterator[Array]:
         try:
             plane = next(planes)
         except RuntimeError as error:
-            if "does not support" not in str(error):
+            # Pillow decodes only the usual kinds of JPEG.
+            if "JPEG" not in syntax.name or find_spec("pylibjpeg"):
                 raise
             raise _no_decoder(path, syntax) from error
         if header.PhotometricInterpretation == "PALETTE COLOR":

@@ -111,7 +111,7 @@ def _engine(path: Path) -> str:
         require("python_calamine", "tables")
     except ImportError:
         raise ImportError(
-            f"{path} is no .xlsx workbook. Save it as one, or let pandas read it: "
+            f"{path} is no .xlsx workbook. Save it as one, or let pandas read it with: "
             f"{install_command('python-calamine')}"
         ) from None
     return "calamine"
