@@ -1,5 +1,6 @@
 """From PyAV's frames to arrays, as a player would show them."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,22 @@ LIMITED_RANGE, FULL_RANGE = 1, 2
 # FFmpeg has two numbers for this colour matrix, and assumes it where a file names none (2).
 BT601, _ALSO_BT601 = 6, 5
 _ASSUMED = (BT601, _ALSO_BT601, 2)
+#: For frames of fewer pixels, FFmpeg's threads cost more than they save.
+SMALL = 2**18
+
+
+def thread_options(rows: int, columns: int) -> dict[str, int]:
+    """For `reformat`, which has no threads in older versions of PyAV."""
+    return {"threads": 1} if rows * columns < SMALL and _has_threads() else {}
+
+
+@cache
+def _has_threads() -> bool:
+    try:
+        require("av", "video").VideoFrame(2, 2, "gray").reformat(threads=1)
+    except TypeError:
+        return False
+    return True
 
 
 class Pixels:
@@ -33,11 +50,14 @@ class Pixels:
             )
         self._converter, self._file, self._colour = converter, file, colour
         self._layout = (first.width, first.height, PIXEL_FORMATS[colour, bits > 8])
+        self._threads = thread_options(first.height, first.width)
         self.transposed, self._down, self._right = _orientation(first)
 
     def __call__(self, frame: Any) -> Array:
         try:
-            converted = self._converter.reformat(frame, *self._layout, **self._colours(frame))
+            converted = self._converter.reformat(
+                frame, *self._layout, **self._colours(frame), **self._threads
+            )
         except (OSError, ValueError) as error:
             raise ValueError(
                 f"{self._file} is damaged, or has colours that FFmpeg cannot convert "

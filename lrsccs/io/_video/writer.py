@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._arrays import Array, as_numbers, float_type, runs
 from ..._extras import require
 from ..._files import PathLike, atomic, check_output
-from .pixels import BT601, FULL_RANGE, LIMITED_RANGE, PIXEL_FORMATS
+from .pixels import BT601, FULL_RANGE, LIMITED_RANGE, PIXEL_FORMATS, SMALL, thread_options
 
 # For each suffix: the container, the codec and its options.
 _H264 = ("libx264", {"preset": "ultrafast", "crf": "16"})
@@ -29,8 +29,6 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
 }
 VIDEO_SUFFIXES = tuple(_FORMATS)
 DEFAULT_FPS = 25
-# For frames of fewer pixels, threads cost the encoder more than they save.
-_SMALL = 2**18
 # The nearest layouts that FFV1 stores.
 _LOSSLESS = {"rgb24": "bgr0", "rgb48le": "gbrp16le"}
 
@@ -151,7 +149,7 @@ class VideoWriter:
         self._open.callback(self._release)
         stream = self._container.add_stream(codec, self._rate, options=dict(options))
         stream.height, stream.width = rows, columns
-        if rows * columns < _SMALL:
+        if rows * columns < SMALL:
             stream.codec_context.thread_count = 1
         if self._aspect != 1:
             stream.codec_context.sample_aspect_ratio = self._aspect
@@ -170,7 +168,7 @@ class VideoWriter:
                 "dst_color_range": LIMITED_RANGE,
                 "dst_colorspace": "ITU601",
             }
-        self._conversion["format"] = stream.pix_fmt
+        self._conversion |= {"format": stream.pix_fmt, **thread_options(rows, columns)}
         self._stream = stream
 
     def _levels(self, values: Array) -> Array:
