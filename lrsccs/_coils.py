@@ -13,8 +13,8 @@ from .operators._nonuniform import density_weights, nufft
 
 _CALIBRATION = 24  # side of the centre of k-space that the maps are learned from
 #: A second map holds where its eigenvalue is above this; the first's is 1 throughout the body.
-_SECOND = 0.9
-#: The body folds over if second maps hold this share of the energy of the coarse coil images.
+_SECOND = 0.8
+#: The body folds over if second maps explain this share of the energy, which the first do not.
 _FOLDED = 1e-3
 
 
@@ -140,14 +140,35 @@ def _espirit(kspace: Array, known: Array, dtype: np.dtype, count: int | None) ->
     # Two coils have no direction left that could tell a fold from anything else.
     if count == 1 or (count is None and c < 3):
         return maps[None]
-    share, start = _look_for_fold(kspace[:, *box], lags, maps)
-    if count is None and share < _FOLDED:
+    share, like = _look_for_fold(kspace[:, *box], lags, maps)
+    # Only to save time. The first maps follow the coarse images, so this share is too small.
+    if count is None and share < _FOLDED / 100:
         return maps[None]
     second = np.empty_like(maps)
     for rows, matrices in _bands(lags, shape):
         first = np.moveaxis(maps[:, rows], 0, -1)
-        second[:, rows] = np.moveaxis(_second_vectors(matrices, first, start), -1, 0)
-    return np.stack([maps, second])
+        second[:, rows] = np.moveaxis(_second_vectors(matrices, first, like), -1, 0)
+    both = np.stack([maps, second])
+    # In coarse images a body that only meets the edge also blurs across it.
+    if count is None:
+        gain = _explained(kspace, known, both) - _explained(kspace, known, both[:1])
+        return both if gain >= _FOLDED else both[:1]
+    return both
+
+
+def _explained(kspace: Array, known: Array, sets: Array) -> float:
+    """The share of the energy of `kspace` that a least-squares fit with the maps `sets` takes."""
+
+    def adjoint(samples: Array) -> Array:
+        return (sets.conj() * _centred(fft.ifftn, samples * known)).sum(axis=1).ravel()
+
+    def forward(x: Array) -> Array:
+        return _centred(fft.fftn, (sets * x.reshape(len(sets), 1, *known.shape)).sum(axis=0))
+
+    right = adjoint(kspace)
+    system = LinearOperator((len(right),) * 2, lambda x: adjoint(forward(x)), dtype=sets.dtype)
+    left = kspace - forward(cg(system, right, rtol=1e-4, maxiter=10)[0]) * known
+    return float(1 - (np.linalg.norm(left) / np.linalg.norm(kspace)) ** 2)
 
 
 def _look_for_fold(centre: Array, lags: Array, maps: Array) -> tuple[float, Array]:
@@ -163,14 +184,19 @@ def _look_for_fold(centre: Array, lags: Array, maps: Array) -> tuple[float, Arra
     return float(energies.sum() / (np.sum(abs(images) ** 2) or 1)), directions[:, -1]
 
 
-def _second_vectors(matrices: Array, first: Array, start: Array) -> Array:
-    """Each pixel's leading eigenvector orthogonal to `first` (..., c), or 0 if it is too weak."""
-    vectors = start.astype(first.dtype)
+def _second_vectors(matrices: Array, first: Array, like: Array) -> Array:
+    """Each pixel's leading eigenvector orthogonal to `first` (..., c), or 0 if it is too weak.
+
+    Its phase is that of `like`. That would be a poor start where it is nearly orthogonal to both.
+    """
+    left = np.einsum("...ii->...i", matrices).real - abs(first) ** 2
+    vectors = np.take_along_axis(matrices, left.argmax(axis=-1)[..., None, None], axis=-1)[..., 0]
     for _ in range(8):
         vectors = vectors - first * np.sum(first.conj() * vectors, axis=-1, keepdims=True)
         unit = vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-20)
         vectors = (matrices @ unit[..., None])[..., 0]
-    return unit * (np.sum(unit.conj() * vectors, axis=-1, keepdims=True).real > _SECOND)
+    value, overlap = (np.sum(unit.conj() * one, axis=-1, keepdims=True) for one in (vectors, like))
+    return unit * np.exp(1j * np.angle(overlap)) * (value.real > _SECOND)
 
 
 def _bands(lags: Array, shape: tuple[int, ...]) -> Iterator[tuple[slice, Array]]:

@@ -1,11 +1,13 @@
 """Scans with a known answer, and writers that share no code with the readers."""
 
 import shutil
+import struct
 import subprocess
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator, cg
 
 
 def _dft(n):
@@ -45,6 +47,61 @@ def misfit():
         return np.linalg.norm(data.operators.forward(frames) - data.Y) / np.linalg.norm(data.Y)
 
     return measure
+
+
+@pytest.fixture(scope="session")
+def make_body():
+    """An ellipse with two spots and a smooth phase, maps, and its k-space (coils, x, y).
+
+    `radii` are in half fields of view.
+    """
+
+    def make(shape=(32, 32), coils=4, radii=(0.75, 0.8)):
+        x, y = np.meshgrid(*((np.arange(n) - n // 2) * 2 / n for n in shape), indexing="ij")
+        u, v = x / radii[0], y / radii[1]
+        spots = (np.hypot(u - 0.3, v + 0.2) < 0.3) - 0.6 * (np.hypot(u + 0.4, v - 0.3) < 0.2)
+        image = ((np.hypot(u, v) < 1) + spots) * np.exp(0.5j * x)
+        angles = 2 * np.pi * np.arange(coils)[:, None, None] / coils + 0.3
+        maps = np.exp((1.5 + 1j) * (x * np.cos(angles) + y * np.sin(angles)))
+        maps /= np.linalg.norm(maps, axis=0)
+
+        def at(points):
+            """Samples (coils, s) at `points` (s, 2) in cycles, by the explicit sum."""
+            along_x, along_y = (
+                np.exp(-2j * np.pi * np.outer(k, np.arange(n) - n // 2)) / np.sqrt(n)
+                for k, n in zip(points.T, shape, strict=True)
+            )
+            return ((along_x @ (image * maps)) * along_y).sum(axis=2)
+
+        full = _dft(shape[0]) @ (image * maps) @ _dft(shape[1])
+        return SimpleNamespace(image=image, maps=maps, full=full, at=at, dft=_dft)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def least_squares():
+    """A slice's images without any prior, which could hide a fault of the reader."""
+
+    def solve(scan, index=0):
+        data = scan.measurements(index)
+        forward, adjoint = data.operators.forward, data.operators.adjoint
+        right = adjoint(data.Y)
+        normal = LinearOperator(
+            (right.size,) * 2,
+            lambda x: adjoint(forward(x.reshape(right.shape))).ravel(),
+            dtype=right.dtype,
+        )
+        frames = cg(normal, right.ravel(), rtol=1e-6, maxiter=40)[0]
+        return scan.to_images(frames.reshape(len(right), -1), index)
+
+    return solve
+
+
+@pytest.fixture(scope="session")
+def error():
+    """The relative error of magnitudes: estimated maps leave the phase open."""
+    return lambda found, truth: np.linalg.norm(abs(found) - abs(truth)) / np.linalg.norm(truth)
 
 
 @pytest.fixture(scope="session")
@@ -97,20 +154,37 @@ def save_ismrmrd():
     ismrmrd = pytest.importorskip("ismrmrd")
 
     def space(name, matrix, fov):
-        size = "".join(f"<{a}>{n}</{a}>" for a, n in zip("xyz", (*matrix, 1), strict=False))
-        view = f"<x>{fov}</x><y>300</y><z>8</z>"
+        size, view = (
+            "".join(f"<{a}>{n}</{a}>" for a, n in zip("xyz", triple, strict=False))
+            for triple in ((*matrix, 1), fov)
+        )
         return f"<{name}><matrixSize>{size}</matrixSize><fieldOfView_mm>{view}</fieldOfView_mm></{name}>"  # noqa: E501
 
-    def save(path, readouts, matrix, recon=None, *, kind="cartesian", centre=None, group="dataset"):
+    def save(
+        path,
+        readouts,
+        matrix,
+        recon=None,
+        *,
+        kind="cartesian",
+        centre=None,
+        group="dataset",
+        views=None,
+        encoding="",
+        header="",
+    ):
+        """`views` are both fields of view; `encoding` and `header` are further XML."""
         recon = recon or matrix
+        wide, narrow = views or ((300 * matrix[0] / recon[0], 300, 8), (300, 300, 8))
         limits = f"<kspace_encoding_step_1><center>{centre}</center></kspace_encoding_step_1>"
         with ismrmrd.Dataset(str(path), group) as file:
             file.write_xml_header(
                 '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>'
-                + space("encodedSpace", matrix, 300 * matrix[0] / recon[0])
-                + space("reconSpace", recon, 300)
-                + f"<encodingLimits>{limits * (centre is not None)}</encodingLimits>"
-                + f"<trajectory>{kind}</trajectory><newer>1</newer></encoding></ismrmrdHeader>"
+                + space("encodedSpace", matrix, wide)
+                + space("reconSpace", recon, narrow)
+                + f"<encodingLimits>{limits * (centre is not None)}</encodingLimits>{encoding}"
+                + f"<trajectory>{kind}</trajectory><newer>1</newer></encoding>"
+                + f"{header}</ismrmrdHeader>"
             )
             for fields in map(dict, readouts):
                 data = np.ascontiguousarray(fields.pop("data"), np.complex64)
@@ -122,6 +196,51 @@ def save_ismrmrd():
                 for name, value in fields.items():
                     setattr(one.idx if hasattr(one.idx, name) else one, name, value)
                 file.append_acquisition(one)
+        return path
+
+    return save
+
+
+@pytest.fixture(scope="session")
+def save_twix():
+    """Write measurements with twixtools. A readout is a dict of `data`, `flags` and counters."""
+    twixtools = pytest.importorskip("twixtools")
+
+    def protocol(settings):
+        lines = "".join(f"{name}\t = \t{value}\n" for name, value in settings.items())
+        text = f"### ASCCONV BEGIN ###\n{lines}\n### ASCCONV END ###\n".encode()
+        text = text.ljust(10_000)  # a VB file is known by the length of its protocol
+        body = struct.pack("<I9sI", 1, b"MeasYaps", len(text)) + text
+        return np.frombuffer(struct.pack("<I", 4 + len(body)) + body, np.uint8)
+
+    def block(is_vb, data=None, flags=(), **fields):
+        one = twixtools.mdb.Mdb_local(data, version_is_ve=not is_vb)
+        for flag in flags:
+            one.add_flag(flag)
+        for name, value in fields.items():
+            setattr(one.mdh.Counter if hasattr(one.mdh.Counter, name) else one.mdh, name, value)
+        return one
+
+    def save(path, measurements, matrix, settings=(), is_vb=False):
+        slab = {"dReadoutFOV": 10.0 * matrix[0], "dPhaseFOV": 10.0 * matrix[1], "dThickness": 8.0}
+        header = protocol(
+            {"sKSpace.lBaseResolution": matrix[0], "sKSpace.lPhaseEncodingLines": matrix[1]}
+            | {f"sSliceArray.asSlice[0].{name}": value for name, value in slab.items()}
+            | dict(settings)
+        )
+        scans = [
+            {"hdr_str": header, "mdb": [block(is_vb, **one) for one in readouts]}
+            for readouts in measurements
+        ]
+        for scan in scans:
+            scan["mdb"].append(block(is_vb, np.zeros((1, 16)) if is_vb else None, ["ACQEND"]))
+        if is_vb:  # which twixtools reads, but does not write
+            parts = [
+                bytes(one.mdh) + coil.tobytes() for one in scans[0]["mdb"] for coil in one.data
+            ]
+            path.write_bytes(header.tobytes() + b"".join(parts))
+        else:
+            twixtools.write_twix(scans, str(path))
         return path
 
     return save

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from lrsccs import AltGDminMRI
+from lrsccs.cli import main
 from lrsccs.io import read_frames, read_kspace, write_frames
 
 # A phantom that turns, cropped so that rows and columns cannot be mistaken for each other.
@@ -29,6 +30,13 @@ def test_analytic_kspace_with_estimated_maps(tmp_path, bart):
     assert float(bart("nrmse truth ours")) < 0.1
     bart("flip 1 truth flipped")
     assert float(bart("nrmse flipped ours")) > 0.3
+
+
+def test_a_plane_on_the_second_and_third_axes(tmp_path, bart):
+    bart("phantom -x 32 square", "resize -c 1 27 square plane", "reshape 7 1 32 27 plane truth")
+    bart("fft -u 6 truth k")
+    assert main(["reconstruct", str(tmp_path / "k"), "-o", str(tmp_path / "ours.cfl")]) == 0
+    assert float(bart("nrmse truth ours")) < 0.01
 
 
 def test_slices(tmp_path, bart, misfit):

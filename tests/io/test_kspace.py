@@ -135,6 +135,37 @@ def test_otazo_layout(tmp_path, make_scan, misfit, shape, coils):
     assert "is the inverse FFT" in scan.describe()
 
 
+def test_lin_and_fesslers_shift_at_odd_sizes(tmp_path, make_scan, misfit):
+    truth, space = make_scan((25, 21), coils=4), (2, 3)
+    images = np.fft.ifftshift(truth.frames[:, None] * truth.maps, space)
+    kdata = fftshift(ifft2(images, norm="ortho"), space) * truth.mask[:, None]
+    variables = {"kdata": kdata.transpose(2, 3, 0, 1), "b1": truth.maps.transpose(1, 2, 0)}
+    savemat(tmp_path / "k.mat", variables)
+    assert misfit(read_kspace(tmp_path / "k.mat").measurements(), truth.frames) < 1e-12
+
+
+def test_a_series_of_volumes_from_one_coil(tmp_path, make_scan, misfit):
+    dft, rng = make_scan().dft, np.random.default_rng(0)
+    frames = 1 + 0.1 * rng.standard_normal((5, 8, 10, 6))
+    mask = rng.random((5, 1, 10, 6)) < 0.5
+    mask[:, :, 5, 3] = True
+    kspace = np.einsum("txyz,ax,by,cz->abct", frames, dft(8), dft(10), dft(6), optimize=True)
+    savemat(tmp_path / "k.mat", {"kspace": kspace * np.moveaxis(mask, 0, -1)})
+    assert misfit(read_kspace(tmp_path / "k.mat").measurements(), frames) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("name", "summary"),
+    [
+        ("lactate-3d.mat", "13 frames, 1 coil, matrix 80×40×12, Cartesian"),
+        ("pyruvate-2d.mat", "20 frames, 1 coil, matrix 140×70, Cartesian"),
+        ("brain8.cfl", "1 frame, 8 coils, matrix 230×180, Cartesian"),
+    ],
+)
+def test_real_files_need_no_axes(real_data, name, summary):
+    assert read_kspace(real_data(f"scanner/{name}")).describe().startswith(summary)
+
+
 def test_otazo_names_with_the_usual_transform(tmp_path, make_scan, misfit):
     truth = make_scan()
     variables = {"kdata": truth.kspace.transpose(2, 3, 0, 1), "b1": truth.maps.transpose(1, 2, 0)}
@@ -145,7 +176,7 @@ def test_otazo_names_with_the_usual_transform(tmp_path, make_scan, misfit):
 
 
 @pytest.mark.parametrize("n_slices", [1, 2])
-@pytest.mark.parametrize("name", ["kspace_full", "kus"])
+@pytest.mark.parametrize("name", ["kspace_full", "kus", "kspace"])
 def test_cmrxrecon_layout(tmp_path, make_scan, misfit, save_v73, n_slices, name):
     truth = make_scan((5, 4), q=2, coils=3)
     stored = np.stack([truth.full * (s + 1) for s in range(n_slices)]).transpose(3, 4, 2, 0, 1)

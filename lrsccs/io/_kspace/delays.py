@@ -4,15 +4,16 @@ A spoke with the direction n is sampled at k + S n, where k is what was planned 
 2×2 matrix (Peters et al., 2003). Near the centre the spokes overlap many times, so they agree with
 one image for each coil only if S is right:
 
-    S = argmin_S min_x Σ_coils ‖F(k + S n) x_coil − y_coil‖²,
+    S = argmin_S min_{x, g} Σ_coils ‖F(k + S n) x_coil − g y_coil‖²,
 
-with F the Fourier transform of a coarse image. Lengths here are in steps between samples.
+with F the Fourier transform of a coarse image. The gain g is a quadratic in time with the mean 1,
+as a signal that is still settling would pass for a delay. Lengths are in steps between samples.
 """
 
 import numpy as np
-from scipy import linalg, optimize
 
 from ..._arrays import Array
+from ...parallel._blas import serial_blas
 
 #: The samples used on each side of the centre, and the largest delay that is looked for.
 _REACH, _LARGEST = 5, 3
@@ -20,10 +21,12 @@ _REACH, _LARGEST = 5, 3
 _FEWEST, _MOST = 12, 64
 #: Motion and noise also make spokes disagree, so delays must explain this share of it.
 _EXPLAINED = 0.25
-#: A smaller delay changes no image.
-_NEGLIGIBLE = 0.02
+#: Noise can mimic a smaller delay.
+_NEGLIGIBLE = 0.05
+#: The most Gauss-Newton steps; about four are needed.
+_STEPS = 12
 #: Damps the patterns that the central samples do not see.
-_RIDGE = 1e-6
+_RIDGE = 1e-3
 
 
 def estimate_delays(samples: Array, points: Array, spokes: Array) -> Array | None:
@@ -35,27 +38,62 @@ def estimate_delays(samples: Array, points: Array, spokes: Array) -> Array | Non
     chosen = _central_samples(samples, points, spokes)
     if chosen is None:
         return None
-    values, planned, directions = chosen
+    with serial_blas():
+        # The misfit has other minima, above all where the samples of all spokes coincide: at
+        # common delays of whole and half samples. So the search starts between those.
+        common = np.arange(0.75 - _LARGEST, _LARGEST - 0.5, 0.5)[:, None] * [1, 1, 0]
+        best = min(common, key=lambda entries: _misfit(entries, *chosen)[0])
+        ends = [_descend(start, chosen) for start in (best, _from_echoes(*chosen[:3]))]
+        cost, entries = min(ends, key=lambda end: end[0])
+        explains = cost < (1 - _EXPLAINED) * _misfit(np.zeros(3), *chosen)[0]
+    return _symmetric(entries * (explains and abs(entries).max() > _NEGLIGIBLE))
+
+
+def _from_echoes(values: Array, planned: Array, directions: Array) -> Array:
+    """A rough S: a spoke's energy lies around g·n − nᵀS n, where g is the image's phase ramp."""
+    energy = (values**2).sum(axis=1).reshape(planned.shape[:2]) ** 2
+    along = (planned * directions[:, None]).sum(axis=2)
+    centres = (energy * along).sum(axis=1) / (energy.sum(axis=1) + 1e-30)
+    x, y = directions.T
+    terms = np.stack([-x * x, -y * y, -2 * x * y, x, y], axis=1)
+    return np.clip(np.linalg.lstsq(terms, centres, rcond=None)[0][:3], -_LARGEST, _LARGEST)
+
+
+def _descend(entries: Array, chosen: tuple[Array, ...]) -> tuple[float, Array]:
+    """The nearest minimum of the misfit, and its place."""
+    cost, step = _misfit(entries, *chosen)
+    for _ in range(_STEPS):
+        if abs(step).max() < 0.1 * _NEGLIGIBLE:
+            break
+        nearer = np.clip(entries + step, -_LARGEST, _LARGEST)
+        lower, onward = _misfit(nearer, *chosen)
+        entries, cost, step = (nearer, lower, onward) if lower < cost else (entries, cost, step / 2)
+    return cost, entries
+
+
+def _misfit(
+    entries: Array, values: Array, planned: Array, directions: Array, trends: Array
+) -> tuple[float, Array]:
+    """The misfit at the S of (xx, yy, xy), and a Gauss-Newton step with x and g projected out."""
     side = 2 * (_REACH + _LARGEST)
-    pixels = (np.indices((side, side)).reshape(2, -1) + 0.5) / side - 0.5
+    pixels = 2 * np.pi * ((np.indices((side, side)).reshape(2, -1) + 0.5) / side - 0.5)
+    moved = planned + (directions @ _symmetric(entries))[:, None]
+    # The pixels are symmetric about 0, so this real kernel spans the same as exp(-2πi k·x).
+    phases = moved.reshape(-1, 2) @ pixels + np.pi / 4
+    F, slope = np.cos(phases), -np.sin(phases)
+    inverse = np.linalg.inv(F.T @ F + _RIDGE * len(F) * np.eye(side**2))
 
-    def misfit(entries: Array) -> Array:
-        moved = planned + (directions @ _symmetric(entries))[:, None]
-        # The pixels are symmetric about 0, so this real kernel spans the same as exp(-2πi k·x).
-        phases = 2 * np.pi * moved.reshape(-1, 2) @ pixels
-        F = np.cos(phases + np.pi / 4)
-        normal = F.T @ F + _RIDGE * len(F) * np.eye(side**2)
-        return (values - F @ linalg.cho_solve(linalg.cho_factor(normal), F.T @ values)).ravel()
+    def unexplained(parts: Array) -> Array:
+        return (parts - F @ (inverse @ (F.T @ parts))).reshape(len(parts), -1).T
 
-    # The misfit has other minima about a sample away, so start from the best common delay.
-    common = np.arange(-_LARGEST + 1, _LARGEST)
-    costs = [np.sum(misfit(np.array([delay, delay, 0.0])) ** 2) for delay in common]
-    start = np.array([1.0, 1, 0]) * common[np.argmin(costs)]
-    found = optimize.least_squares(
-        misfit, start, bounds=(-_LARGEST, _LARGEST), ftol=1e-3, gtol=None, max_nfev=12
-    )
-    explains = 2 * found.cost < (1 - _EXPLAINED) * costs[_LARGEST - 1]
-    return _symmetric(found.x * (explains and abs(found.x).max() > _NEGLIGIBLE))
+    left = unexplained(trends * values)
+    gain = np.r_[1, -np.linalg.lstsq(left[:, 1:], left[:, 0], rcond=None)[0]]
+    residual, images = left @ gain, inverse @ (F.T @ (np.tensordot(gain, trends, 1) * values))
+    along_x, along_y = (slope @ (one[:, None] * images) for one in pixels)
+    x, y = directions.repeat(planned.shape[1], axis=0).T[..., None]
+    changes = unexplained(np.stack([x * along_x, y * along_y, y * along_x + x * along_y]))
+    step = np.linalg.lstsq(np.hstack([changes, left[:, 1:]]), residual, rcond=None)[0]
+    return float(residual @ residual), step[:3]
 
 
 def apply_delays(points: Array, spokes: Array, delays: Array) -> Array:
@@ -71,10 +109,10 @@ def _symmetric(entries: Array) -> Array:
     return entries[[[0, 2], [2, 1]]]
 
 
-def _central_samples(
-    samples: Array, points: Array, spokes: Array
-) -> tuple[Array, Array, Array] | None:
-    """Of some spokes: real values (spokes · samples, 2 · coils), positions and directions."""
+def _central_samples(samples: Array, points: Array, spokes: Array) -> tuple[Array, ...] | None:
+    """Of some spokes: real values (spokes · samples, 2 · coils), positions, directions, and
+    the terms (3, spokes · samples, 1) of g.
+    """
     if points.shape[2] < 2 or spokes.shape[1] <= 2 * _REACH:
         return None
     # Successive frames differ least, and by the middle of a scan the signal has settled.
@@ -101,4 +139,6 @@ def _central_samples(
     if not values.any():
         return None
     planned = np.take_along_axis(lines, at[..., None], axis=1) / step
-    return (values / abs(values).max()).view(float), planned, steps.mean(axis=1) / step
+    terms = np.linalg.qr(np.vander(used / used.max(), 3, increasing=True))[0] * len(used) ** 0.5
+    trends = terms.T.repeat(at.shape[1], axis=1)[..., None]
+    return (values / abs(values).max()).view(float), planned, steps.mean(axis=1) / step, trends

@@ -13,7 +13,7 @@ from .encoding import Encoding
 from .geometry import find_geometry
 from .raw_cartesian import open_lines
 from .raw_off_grid import is_stack, open_spokes
-from .readouts import ALSO_IMAGING, CALIBRATION, NOISE, NOT_IMAGING, Table, flagged
+from .readouts import ALSO_IMAGING, CALIBRATION, COUNTERS, NOISE, NOT_IMAGING, STEPS, Table, flagged
 from .source import Options, Source
 
 
@@ -25,7 +25,7 @@ def open_raw(path: Path, table: Table, given: dict[str, Stored], options: Option
     imaging = useful & (flagged(heads, ALSO_IMAGING) | ~flagged(heads, CALIBRATION))
     space = _choose_space(path, heads, imaging, notes)
     encoding, in_space = table.encoding(space), heads["encoding_space_ref"] == space
-    if encoding.calibration in ("embedded", "interleaved"):
+    if _is_embedded(encoding, heads[imaging & in_space], heads[useful & ~imaging & in_space]):
         imaging = useful  # calibration lines are then samples of their frame
     rows = np.flatnonzero(imaging & in_space)
     _check_sequence(path, encoding, heads, rows)
@@ -77,6 +77,17 @@ def _choose_space(path: Path, heads: Array, imaging: Array, notes: list[str]) ->
     if len(spaces) > 1:
         notes.append(f"only encoding space {space}, the largest of {len(spaces)}, is read")
     return space
+
+
+def _is_embedded(encoding: Encoding, imaging: Array, calibration: Array) -> bool:
+    """If the header does not say: lines of a separate scan would repeat some of the image's."""
+    if encoding.calibration in ("embedded", "interleaved", "separate", "external"):
+        return encoding.calibration in ("embedded", "interleaved")
+    ours, theirs = (
+        set(zip(*(one["idx"][name].tolist() for name in (*STEPS, *COUNTERS[:2])), strict=True))
+        for one in (imaging, calibration)
+    )
+    return not ours & theirs and {key[2:] for key in theirs} <= {key[2:] for key in ours}
 
 
 def _check_sequence(path: Path, encoding: Encoding, heads: Array, rows: Array) -> None:
