@@ -153,11 +153,14 @@ def command(args: Any) -> None:
         for name, make in () if args.quick else peers().items():
             jobs[name] = partial(peer_masks, make, VideoReader(path, colour=True))
         # SuBSENSE takes minutes, so it runs once.
-        times = [
-            time_once(job) if name == "SuBSENSE" else median_time(job, 1 if args.quick else 3)
+        times = {
+            name: time_once(job) if name == "SuBSENSE" else median_time(job, 1 if args.quick else 3)
             for name, job in jobs.items()
-        ]
-        table(jobs, [times])
+        }
+    ours = times["`lrsccs separate`"]
+    table(["method", "seconds", "ratio"], ((name, t, t / ours) for name, t in times.items()))
+    if not args.quick and "SuBSENSE" not in times:
+        print("SuBSENSE was left out, as pybgs is not installed.")
 
 
 def time_once(job: Callable[[], Any]) -> float:
