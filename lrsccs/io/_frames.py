@@ -61,7 +61,8 @@ def read_frames(path: PathLike, variable: str | None = None, *, axes: str | None
             raise ValueError(
                 f"{path} names its own axes. Leave axes out, and transpose the result."
             )
-        return open_stack(file, variable).read() if stack_format(file) else read_video(file)
+        is_stack = stack_format(file, as_stored=True)
+        return open_stack(file, variable).read() if is_stack else read_video(file)
     arrays = list_arrays(path)
     stored = arrays[choose(path, arrays, variable, ["frames"])]
     array = stored.read()

@@ -7,6 +7,8 @@ from typing import Literal
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp", ".pgm", ".ppm", ".webp")
+#: TIFF's codes for LZMA and Zstandard.
+_NOT_BY_FFMPEG = (34925, 50000)
 
 
 def list_images(folder: Path) -> list[Path]:
@@ -24,10 +26,11 @@ def list_images(folder: Path) -> list[Path]:
     return sorted(images, key=natural_order)
 
 
-def tiff_reader(path: Path) -> Literal["numbers", "picture", "either"]:
+def tiff_reader(path: Path, as_stored: bool = False) -> Literal["numbers", "picture", "either"]:
     """Whether a TIFF file needs tifffile, is better shown by FFmpeg, or suits both.
 
     FFmpeg is silent on further pages and on signs. tifffile leaves palettes and turns to its user.
+    With `as_stored`, grey pictures are not stretched to 8 bits, nor inverted if white is 0.
     """
     from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
@@ -38,11 +41,13 @@ def tiff_reader(path: Path) -> Literal["numbers", "picture", "either"]:
             tags.load(file)
             bits, kinds, colours = max(tags.get(258, [1])), set(tags.get(339, [1])), tags.get(262)
             is_stack = tags.next or re.search("images=(?!1\\b)|truncated", str(tags.get(270)))
-            is_plain = tags.get(274, 1) == 1 and bits in (8, 16) and colours in (1, 2)
+            is_plain = bits in (8, 16) and colours in (1, 2)
+            is_plain = tags.get(274, 1) == 1 and (is_plain or (as_stored and colours in (0, 1)))
+            is_packed = tags.get(259) in _NOT_BY_FFMPEG and colours in (0, 1, 2)
             has_planes = colours == 1 and tags.get(277, 1) > 2
     except Exception:  # tifffile says what is wrong
         return "numbers"
-    if is_stack or has_planes or bits > 16 or kinds != {1}:
+    if is_stack or has_planes or is_packed or bits > 16 or kinds != {1}:
         return "numbers"
     return "either" if is_plain else "picture"
 

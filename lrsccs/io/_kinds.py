@@ -51,6 +51,12 @@ _KINDS: list[tuple[str, str, str, list[tuple[int, bytes]]]] = [
      [(0, b"\x80\4\x95"), (0, b"\x80\5\x95")]),
     ("a Git LFS pointer", "", "Fetch the file with `git lfs pull`", [(0, b"version https://git-")]),
 ]  # fmt: skip
+#: Archives that are a format of their own, and are not to be unpacked.
+_PACKED = {
+    ".gz": ("a NIfTI file", _FRAMES),
+    ".npz": ("a NumPy archive", _ARRAYS),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".ods", ".xls"), ("a workbook", _TABLE)),
+}
 
 
 def other_kind(
@@ -66,11 +72,13 @@ def other_kind(
     for name, suffixes, advice, marks in _KINDS:
         if any(start.startswith(mark, at) for at, mark in marks):
             is_named = Path(path).name.lower().endswith(tuple(suffixes.split()))
+            if is_named and Path(path).suffix.lower() in _PACKED:
+                name, advice = _PACKED[Path(path).suffix.lower()]
             if advice == _VIDEO and wanted == "a video":
                 return None
             if is_named and not unknown_suffix:
                 return None
-            if not is_named and advice in (_FRAMES, _ARRAYS):
+            if not is_named and advice in (_FRAMES, _ARRAYS) and "DICOM" not in name:
                 advice += f", once its name ends in {suffixes.split()[0]}"
             return f"{path} is {name}, not {wanted}. {advice}."
     if unknown_suffix and text_is_known and start and min(start) >= 9:

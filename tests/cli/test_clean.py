@@ -120,6 +120,13 @@ def test_what_is_no_number(text):
     assert read_number(text) is None
 
 
+def test_dates_without_marks_are_no_measurements(tmp_path):
+    rows = ["20240105,20240105,5", ",20241305,2", "19991231,20240107,8", "20230630,20240101,1"]
+    (tmp_path / "a.csv").write_text("\n".join(["born,cells,mass", *rows]))
+    table = find_table(read_grid(tmp_path / "a.csv"))
+    assert [table.names[i] for i in table.styles] == ["cells", "mass"]
+
+
 def test_years_as_names_totals_and_codes_for_holes(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text("land,2001,2002,2003\na,5,3,4\nb,9,-999,9\nc,4,8,1\nd,2,2,2\nTotal,20,13,16\n")

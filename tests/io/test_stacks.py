@@ -1,6 +1,7 @@
 """Stacks that tifffile, nibabel and pydicom wrote read as those libraries read them."""
 
 import gzip
+import io
 import struct
 import tracemalloc
 import zipfile
@@ -206,6 +207,72 @@ def test_false_headers_and_cut_off_files_are_refused_unread(tmp_path, name, opti
     assert peak_bytes(refuse) < 2**22
     path.write_bytes(good[: len(good) // 2])
     refuse()
+
+
+def refused_unread(path):
+    def refuse():
+        with pytest.raises(ValueError, match="damaged"):
+            read_frames(path)
+
+    return peak_bytes(refuse) < 2**22
+
+
+@pytest.mark.parametrize("compression", ["lzma", "jpeg"])
+@pytest.mark.parametrize("rows_per_strip", [40, 8000])
+def test_false_sizes_of_tightly_packed_tiff(tmp_path, compression, rows_per_strip):
+    frames, path = np.full((2, 40, 50), 128, "u1"), tmp_path / "a.tif"
+    if compression == "lzma":
+        tifffile.imwrite(path, frames, compression="lzma", metadata=None)
+    else:
+        first, second = map(Image.fromarray, frames)
+        first.save(path, compression="jpeg", save_all=True, append_images=[second])
+    assert np.array_equal(read_frames(path), frames)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for tags in (page.aspage().tags for page in file.pages):
+            tags["ImageWidth"].overwrite(8000)
+            tags["ImageLength"].overwrite(8000)
+            tags["RowsPerStrip"].overwrite(rows_per_strip)
+    assert refused_unread(path)
+
+
+@pytest.mark.parametrize(("codec", "syntax"), [("JPEG", "50"), ("JPEG2000", "90")])
+def test_false_sizes_of_jpeg_in_dicom(tmp_path, codec, syntax):
+    frames, stream = np.full((2, 40, 50), 128, "u1"), io.BytesIO()
+    dataset = pydicom.dcmread(path := save(tmp_path / "a.dcm", numbers(2, 40, 50)))
+    dataset.set_pixel_data(frames, "MONOCHROME2", 8)
+    Image.fromarray(frames[0]).save(stream, codec)
+    dataset.file_meta.TransferSyntaxUID = f"1.2.840.10008.1.2.4.{syntax}"
+    dataset.PixelData = pydicom.encaps.encapsulate([stream.getvalue()] * 2)
+    dataset["PixelData"].is_undefined_length = True
+    dataset.save_as(path)
+    assert np.array_equal(read_frames(path), frames)
+    dataset.Rows = dataset.Columns = 8000
+    dataset.save_as(path)
+    assert refused_unread(path)
+
+
+def test_a_false_length_at_the_end_of_gzip_is_not_believed(tmp_path):
+    good = save(tmp_path / "a.nii", numbers(6, 40, 50)).read_bytes()
+    packed = gzip.compress(good[:42] + struct.pack("2h", 8000, 8000) + good[46:])
+    (tmp_path / "a.nii.gz").write_bytes(packed[:-4] + struct.pack("<I", 352 + 12 * 8000**2))
+    assert refused_unread(tmp_path / "a.nii.gz")
+
+
+@pytest.mark.parametrize("dtype", ["?", "u1", "u2"])
+def test_a_single_picture_whose_white_is_zero_keeps_its_numbers(tmp_path, dtype):
+    picture, path = (numbers(9, 16) % 3).astype(dtype), tmp_path / "a.tif"
+    tifffile.imwrite(path, picture, photometric="miniswhite")
+    np.testing.assert_array_equal(read_frames(path), picture[None], strict=True)
+    tifffile.imwrite(path, picture, photometric="miniswhite", compression="lzma")
+    assert np.array_equal(read_video(path), [picture])
+
+
+def test_packed_formats_are_not_called_archives(tmp_path):
+    with pytest.raises(ValueError, match=r"is a NIfTI file.*lrsccs separate"):
+        read_array(save(tmp_path / "a.nii.gz", numbers(6, 4, 5)))
+    pytest.importorskip("openpyxl").Workbook().save(tmp_path / "a.xlsx")
+    with pytest.raises(ValueError, match=r"is a workbook.*lrsccs clean"):
+        read_array(tmp_path / "a.xlsx")
 
 
 @pytest.mark.parametrize(("name", "options"), KINDS[:-1])

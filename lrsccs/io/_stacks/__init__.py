@@ -13,22 +13,25 @@ from .tiff import open_tiff, open_tiff_folder
 __all__ = ["Stack", "open_stack", "stack_format"]
 
 
-def stack_format(path: Path) -> str | None:
+def stack_format(path: Path, as_stored: bool = False) -> str | None:
     """Whether a file or folder is "tiff", "nifti", "dicom" or none of these.
 
     Single TIFF pictures that FFmpeg serves better, or serves without tifffile, are none.
+    `as_stored` is that of `tiff_reader`.
     """
     if path.is_dir():
         if any(map(is_dicom, path.iterdir())):
             return "dicom"
-        return "tiff" if _are_stacks(list_images(path)) else None
+        return "tiff" if _are_stacks(list_images(path), as_stored) else None
     if path.suffix.lower() in TIFF_SUFFIXES:
-        return "tiff" if _are_stacks([path]) else None
+        return "tiff" if _are_stacks([path], as_stored) else None
     return "nifti" if is_nifti(path) else "dicom" if is_dicom(path) else None
 
 
-def _are_stacks(files: list[Path]) -> bool:
-    tiffs = {file: tiff_reader(file) for file in files if file.suffix.lower() in TIFF_SUFFIXES}
+def _are_stacks(files: list[Path], as_stored: bool) -> bool:
+    tiffs = {
+        file: tiff_reader(file, as_stored) for file in files if file.suffix.lower() in TIFF_SUFFIXES
+    }
     stack = next((file for file, reader in tiffs.items() if reader == "numbers"), None)
     if len(tiffs) < len(files):
         if stack:

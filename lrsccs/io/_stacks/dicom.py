@@ -6,7 +6,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from itertools import chain, groupby, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from .._checks import FormatError, check_claim, check_input, parsing
 from .._images import natural_order
 from .._kinds import other_kind
 from .dicom_order import Image, affine_of, arrange, choose_images, rate_of
+from .jpeg import check_jpeg_size
 from .stack import Stack, warn_of_no_time
 
 _KIND = "a DICOM file"
 #: RLE shrinks by at most this factor, and any compressed frame has a tag of the second length.
 _RLE_LIMIT, _ITEM = 64, 8
+#: The bytes before the value of the pixels' element.
+_ELEMENT = 12
 
 
 def is_dicom(path: Path) -> bool:
@@ -92,7 +95,16 @@ def _list(path: Path, alone: bool) -> list[Image]:
         elif syntax.is_compressed:
             claimed = count * _ITEM
         check_claim(path, f"its images of shape {shape}", claimed, held)
+        if "JPEG" in syntax.name and held > _ELEMENT:
+            check_jpeg_size(_first_fragment(file), header.Rows, header.Columns)
         return [Image.of(path, header, index) for index in range(count)]
+
+
+def _first_fragment(file: BinaryIO) -> bytes:
+    """Its start, from a file that stands at the pixels. A table of offsets comes before it."""
+    file.seek(_ELEMENT, 1)
+    file.seek(int.from_bytes(file.read(_ITEM)[4:], "little") + _ITEM, 1)
+    return file.read(2**16)
 
 
 def _syntax(header: Any) -> Any:

@@ -14,6 +14,7 @@ from ..._extras import require
 from ..._files import PathLike, atomic
 from ..._memory import check_memory
 from .._checks import FormatError, check_claim, check_input, parsing
+from .._numpy import DEFLATE_LIMIT
 from .stack import Stack, warn_of_no_time
 
 _KIND = "a NIfTI file"
@@ -129,7 +130,7 @@ def _length(path: Path, expected: int) -> int:
         if not isinstance(file, gzip.GzipFile):
             return path.stat().st_size
         raw.seek(-4, 2)
-        if int.from_bytes(raw.read(), "little") == expected:
+        if int.from_bytes(raw.read(), "little") == expected <= DEFLATE_LIMIT * raw.tell():
             return expected
         return sum(iter(lambda: len(file.read(2**20)), 0))
 

@@ -18,10 +18,13 @@ from ..._memory import check_memory
 from .._checks import FormatError, check_claim, check_input, parsing
 from .._images import list_images
 from .._numpy import DEFLATE_LIMIT
+from .jpeg import check_jpeg_size
 from .stack import Stack, choose_series
 
-#: The most that each kind of compression can shrink a page: none, LZW, deflate twice, PackBits.
+#: The most that each kind of compression can shrink a page: none, LZW, deflate twice, PackBits,
+#: LZMA and Zstandard.
 _SHRINKS = {1: 1, 5: 4096, 8: DEFLATE_LIMIT, 32946: DEFLATE_LIMIT, 32773: 64}
+_SHRINKS |= {34925: 2**13, 50000: 2**15}
 #: tifffile only logs that frames are lost, and then leaves them out or fills them with zeros.
 _LOSS = re.compile(
     "corrupted (file|tag list)|invalid (page )?offset (to|\\d)|is missing|missing data|"
@@ -172,6 +175,16 @@ def _check(path: Path, series: Any) -> None:
         if shrinks := _SHRINKS.get(key.compression):
             stored = key.size * np.min(key.bitspersample) // 8 if key.size < 2**48 else key.size
             check_claim(path, what, int(stored), shrinks * sum(page.databytecounts))
+    if key.compression not in _SHRINKS:
+        if len(key.dataoffsets) < prod(key.chunked):
+            raise ValueError(f"{what} lacks strips or tiles")
+        piece = (
+            (key.tilelength, key.tilewidth) if key.is_tiled else (key.rowsperstrip, key.imagewidth)
+        )
+        size = map(min, piece, (key.imagelength, key.imagewidth))
+        with open(key.parent.filehandle.path, "rb") as file:  # OME's other files are closed
+            file.seek(key.dataoffsets[0])
+            check_jpeg_size(file.read(key.databytecounts[0]), *size)
 
 
 def _axes(series: Any) -> tuple[str, int | None]:

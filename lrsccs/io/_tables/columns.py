@@ -19,6 +19,7 @@ _LABEL = re.compile(
     r"\b(code|key|no|nr|serial)$|^(index|row|unnamed 0)$"
 )
 _CLOCK = re.compile(r"\b(t|time|timestamp|date|day|year)\b")
+_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
 _WITH_UNIT = re.compile(r"\s*[-+−]?[0-9][0-9.,]* ?[^\W\d_]\D{0,8}|[A-Z]{3} [-0-9.,]+")
 #: Bytes for each cell, with its text and its number.
 _BYTES = 250
@@ -100,6 +101,8 @@ def _is_label(name: str, numbers: list[Number], n_rows: int) -> bool:
     if not np.isfinite(values).all():
         return False
     is_whole, steps = (values == values.round()).all(), np.diff(np.sort(values))
+    if is_whole and len(values) > 2 and all(_DATE.fullmatch(f"{one:.0f}") for one in values):
+        return True
     is_complete = len(values) == n_rows > 2
     return bool(
         (is_whole and (_LABEL.search(words) or (is_complete and (steps == 1).all())))
