@@ -104,6 +104,18 @@ def test_every_cut_is_reported(cine, tmp_path, capsys):
     assert "cut off" in line and not (tmp_path / "a.npy").exists()
 
 
+@pytest.mark.parametrize("is_vb", [False, True])
+def test_samples_overwritten_between_intact_headers(tmp_path, save_twix, make_scan, is_vb):
+    readouts = lines(make_scan(q=1))
+    path = save_twix(tmp_path / "a.dat", [readouts], (12, 10), is_vb=is_vb)
+    data = bytearray(path.read_bytes())
+    at = data.index(readouts[2]["data"][0].astype("<c8").tobytes())
+    data[at + 100 : at + 400] = b"\1" * 300
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match=r"a\.dat.*readout 3 is partly overwritten"):
+        read_kspace(path)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_damage_under_a_cap_on_memory_and_time(cine, tmp_path, save_twix, make_scan):
     old = save_twix(tmp_path / "vb.dat", [lines(make_scan((4, 4), 2, 1))], (4, 4), is_vb=True)

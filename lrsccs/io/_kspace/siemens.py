@@ -60,6 +60,9 @@ class SiemensTable:
             check_claim(path, "its protocol", length, end - start)
             protocol = file.read(max(length - 4, 0))
             self._offsets, mdhs = self._walk(file, start + length, end)
+            # Every coil's header names the measurement in its second word.
+            file.seek(self._offsets[0] + self._lead + 4)
+            self._mark = int.from_bytes(file.read(4), "little")
             self.heads: Any = self._translate(mdhs)
             others = (readouts.NOISE, readouts.CALIBRATION, *readouts.NOT_IMAGING)
             first = mdhs[readouts.flagged(self.heads, *others).argmin()]
@@ -80,7 +83,10 @@ class SiemensTable:
                 coils, n = int(head["active_channels"]), int(head["number_of_samples"])
                 file.seek(self._offsets[row] + self._lead)
                 block = np.frombuffer(file.read(coils * (self._gap + 8 * n)), "<c8")
-                data = block.reshape(coils, -1)[:, self._gap // 8 :]
+                block = block.reshape(coils, -1)
+                if (block.view("<u4")[:, 1] != self._mark).any():
+                    raise ValueError(f"readout {row + 1} is partly overwritten")
+                data = block[:, self._gap // 8 :]
                 yield Readout.of(head, -data if self._negated[row] else data, np.empty((n, 0)))
 
     def _has(self, mdhs: Any, flag: str) -> Any:
