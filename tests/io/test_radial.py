@@ -1,11 +1,14 @@
 """Radial and spiral scans: their frames, their grid and their gradient delays."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from lrsccs import AltGDminMRI
 from lrsccs.cli import main
 from lrsccs.io import read_array, read_kspace
 
@@ -53,6 +56,20 @@ def test_a_body_wider_than_the_recon_space(tmp_path, save_ismrmrd, make_body, mi
     assert_allclose(scan.to_images(body.image.reshape(1, -1))[0], body.image[16:48, 16:48])
 
 
+@pytest.mark.filterwarnings("ignore:All 101 spokes")
+def test_the_image_of_a_body_wider_than_the_recon_space(tmp_path, save_ismrmrd, make_body, error):
+    body = make_body((64, 64), radii=(44 / 64, 44 / 64))
+    readouts = [
+        {"data": body.at(one), "traj": one.astype("f4"), "line": y}
+        for y, one in enumerate(spokes(101, 128))
+    ]
+    views = (600, 600, 8), (300, 300, 8)
+    path = save_ismrmrd(tmp_path / "a.h5", readouts, (64, 64), (32, 32), kind="radial", views=views)
+    scan = read_kspace(path)
+    frames = AltGDminMRI(random_state=0).fit(scan.measurements()).reconstruct()
+    assert error(scan.to_images(frames)[0], body.image[16:48, 16:48]) < 0.004
+
+
 @pytest.mark.parametrize("weights", [0, 1])
 def test_a_stack_of_stars(tmp_path, save_ismrmrd, make_body, misfit, weights):
     body, profile = make_body((12, 12), coils=1), np.array([0.2, 1, 2j, 0.5])
@@ -71,6 +88,43 @@ def test_a_stack_of_stars(tmp_path, save_ismrmrd, make_body, misfit, weights):
     assert misfit(read_kspace(path).measurements(), volume) < 1e-3
     data = read_kspace(path, spokes_per_frame=3).measurements()
     assert misfit(data, np.concatenate([volume, volume])) < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["siemens", "numpy"])
+@pytest.mark.parametrize("planes_first", [False, True])
+def test_a_stack_with_a_given_trajectory_has_every_partition_in_every_frame(
+    tmp_path, save_twix, make_body, misfit, kind, planes_first
+):
+    body, profile = make_body((12, 12), coils=1), np.array([0.2, 1, 2j, 0.5])
+    y, z = (one.ravel("C" if planes_first else "F") for one in np.indices((7, 4)))
+    points, gains = spokes(7, 24)[y], (1 + y // 3) * (body.dft(4) @ profile)[z]
+    samples = gains[:, None] * body.at(points.reshape(-1, 2)).reshape(28, 24)
+    if kind == "siemens":
+        readouts = [{"data": samples[k], "Lin": y[k], "Par": z[k]} for k in range(28)]
+        settings = {"ucTrajectory": 2, "ucDimension": 4, "lPartitions": 4, "lImagesPerSlab": 4}
+        settings = {f"sKSpace.{name}": value for name, value in settings.items()}
+        path, options = save_twix(tmp_path / "a.dat", [readouts], (12, 12), settings), {}
+    else:
+        np.save(path := tmp_path / "a.npy", samples)
+        points = np.dstack([points, np.outer(z / 4 - 0.5, np.ones(24))])
+        options = {"axes": "xy"}
+    scan = read_kspace(
+        path, trajectory=points, frame_shape=(12, 12, 4), spokes_per_frame=3, **options
+    )
+    assert "the last 4 spokes" in scan.describe()
+    volume = (body.image * body.maps)[..., None] * profile
+    assert misfit(scan.measurements(), np.concatenate([volume, 2 * volume])) < 1e-3
+
+
+def test_a_stack_that_turns_once_on_each_plane_is_not_called_a_series(tmp_path, save_ismrmrd):
+    readouts = [
+        {"data": np.ones((1, 8)), "traj": one.astype("f4"), "line": y, "kspace_encode_step_2": z}
+        for z in range(4)
+        for y, one in enumerate(spokes(32, 8, np.pi / 32))
+    ]
+    path = save_ismrmrd(tmp_path / "a.h5", readouts, (8, 8, 4), kind="radial")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert read_kspace(path).n_frames == 1
 
 
 @pytest.mark.parametrize("kind", ["ismrmrd", "bart", "flat"])

@@ -69,21 +69,23 @@ def sort_by_order(path: Path, heads: Array, rows: Array, spokes: int, is_stack: 
     others = [name for name in COUNTERS[2:] if np.ptp(index[name])]
     series = _series(heads[rows], others)
     groups = _number(series, index[STEPS[1]] * is_stack)
+    frames = frames_by_order(path, groups, spokes)
+    kept = frames >= 0
+    return Sorting(rows[kept], frames[kept], series[kept], "spokes", others)
+
+
+def frames_by_order(path: Path, groups: Array, spokes: int) -> Array:
+    """Each readout's frame, if a frame takes `spokes` of every group; -1 for those left over."""
     counts = np.bincount(groups)
-    turn = np.empty_like(groups)
-    turn[np.argsort(groups, kind="stable")] = np.concatenate([np.arange(n) for n in counts])
-    kept = turn < whole_frames(path, int(counts.min()), spokes) * spokes
-    return Sorting(rows[kept], turn[kept] // spokes, series[kept], "spokes", others)
-
-
-def whole_frames(path: Path, total: int, spokes: int) -> int:
-    """How many frames of `spokes` there are in `total`."""
-    if spokes > total:
+    if spokes > (total := int(counts.min())):
         raise FormatError(
             f"{path} has {total} spokes, too few for a frame of {spokes}. Lower "
             "--spokes-per-frame (spokes_per_frame= in Python)."
         )
-    return total // spokes
+    frames = np.empty_like(groups)
+    frames[np.argsort(groups, kind="stable")] = np.concatenate([np.arange(n) for n in counts])
+    frames //= spokes
+    return np.where(frames < total // spokes, frames, -1)
 
 
 def count_repeats(heads: Array) -> int:

@@ -9,10 +9,10 @@ from ..._arrays import Array
 from ..._memory import check_memory
 from .._checks import FormatError
 from .companions import shape_of_maps
-from .counters import whole_frames
+from .counters import frames_by_order
 from .delays import apply_delays, estimate_delays
 from .source import Options, Slice, Source
-from .spokes import could_be_frames, find_spokes, regroup
+from .spokes import could_be_frames, find_partitions, find_spokes, regroup
 from .trajectory import UNITS, check_reach, edge_of, find_matrix, find_units
 
 
@@ -28,12 +28,12 @@ class OffGrid:
         self._is_stack = first.partitions is not None and points.shape[2] == 2
         how = self._find_grid(path, source, points, options)
         self._spokes = find_spokes(points[0], first.kspace.shape[2:], source.readout_length)
-        self._per_frame = None if source.regrouped else options.spokes_per_frame
+        self._order: Array | None = None
         self.n_frames, self.n_samples = points.shape[:2]
-        if self._per_frame:
-            self._count_frames(path, self._per_frame)
+        if not source.regrouped and options.spokes_per_frame:
+            self._divide(path, self._as_planned(first)[1], options.spokes_per_frame)
         elif not source.regrouped and self.n_frames == 1 and self._spokes is not None:
-            self._advise(path, points[0][self._spokes])
+            self._advise(path, self._as_planned(first)[1][0, self._spokes])
         self.notes.insert(0, f"{self.n_samples} samples a frame, {how}")
         check_memory(
             8 * prod(self.grid) * (source.sizes["c"] + self.n_frames),
@@ -60,8 +60,8 @@ class OffGrid:
             delays = estimate_delays(samples, points, self._spokes)
         if delays is not None and delays.any():
             points = apply_delays(points, self._spokes, delays)
-        if self._per_frame:
-            return regroup(samples, points, self._spokes, self._per_frame)
+        if self._order is not None:
+            return regroup(samples, points, self._spokes, self._order)
         return samples, points
 
     def _as_planned(self, part: Slice) -> tuple[Array, Array]:
@@ -101,20 +101,23 @@ class OffGrid:
         guessed = "" if grid else "; the matrix is from their extent, --matrix overrides it"
         return f"in {units} ({UNITS[units]}){guessed}"
 
-    def _count_frames(self, path: Path, per_frame: int) -> None:
+    def _divide(self, path: Path, points: Array, per_frame: int) -> None:
         if self._spokes is None:
             raise FormatError(
                 f"The trajectory of {path} does not fall into spokes or arms that are alike. "
                 "Leave out --spokes-per-frame (spokes_per_frame= in Python), and save the samples "
                 "and the trajectory with an axis for time."
             )
-        total = self.n_frames * len(self._spokes)
-        self.n_frames = whole_frames(path, total, per_frame)
-        self.n_samples = per_frame * self._spokes.shape[1]
-        if left := total % per_frame:
+        ends = points[:, self._spokes[:, [0, -1]]].reshape(-1, 2, points.shape[2])
+        frames = frames_by_order(path, find_partitions(ends), per_frame)
+        self.n_frames, left = int(frames.max()) + 1, np.count_nonzero(frames < 0)
+        self._order = np.argsort(frames, kind="stable")[left:].reshape(self.n_frames, -1)
+        self.n_samples = self._order.shape[1] * self._spokes.shape[1]
+        if left:
             self.notes.append(f"the last {left} spokes fill no frame, and are left out")
 
     def _advise(self, path: Path, lines: Array) -> None:
+        lines = lines[find_partitions(lines[:, [0, -1]]) == 0]
         if could_be_frames(lines):
             self.doubts.append(
                 f"All {len(lines)} spokes of {path} become one frame, though they are in an order "

@@ -45,12 +45,28 @@ def could_be_frames(points: Array) -> bool:
     return bool(np.linalg.norm(early - whole) < _EVEN)
 
 
-def regroup(samples: Array, points: Array, spokes: Array, per_frame: int) -> tuple[Array, Array]:
-    """`samples` (q, c, s) and `points` (q, s, d) in frames of `per_frame` successive spokes."""
-    q = len(samples) * len(spokes) // per_frame
+def find_partitions(ends: Array) -> Array:
+    """Number the planes of a stack, from the `ends` (spokes, 2, d) of its readouts.
+
+    All are 0 unless the planes are sampled equally often, but for a scan that stops midway.
+    """
+    if ends.shape[2] == 3 and np.ptp(ends[..., 2], axis=1).max() < 1e-5:
+        _, planes, counts = np.unique(
+            ends[:, 0, 2].round(4), return_inverse=True, return_counts=True
+        )
+        if np.ptp(counts) <= 1 < counts.min():
+            return planes
+    return np.zeros(len(ends), np.intp)
+
+
+def regroup(samples: Array, points: Array, spokes: Array, order: Array) -> tuple[Array, Array]:
+    """`samples` (q, c, s) and `points` (q, s, d) in new frames.
+
+    Each row of `order` lists the spokes of one, counted through all the old frames.
+    """
+    frames, within = np.divmod(order, len(spokes))
 
     def divide(values: Array) -> Array:
-        flat = values[:, spokes.ravel()].reshape(-1, values.shape[2])
-        return flat[: q * per_frame * spokes.shape[1]].reshape(q, -1, values.shape[2])
+        return values[frames[..., None], spokes[within]].reshape(len(order), -1, values.shape[2])
 
     return divide(samples.swapaxes(1, 2)).swapaxes(1, 2), divide(points)
