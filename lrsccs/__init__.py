@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .estimators.separator import Separator
     from .estimators.sketcher import Sketcher
     from .estimators.verdict import RecoveryWarning
+    from .estimators.video import AltGDminVideo
     from .operators._measurements import Measurements
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "AltGDminLPS",
     "AltGDminLR",
     "AltGDminMRI",
+    "AltGDminVideo",
     "LSLinBaseline",
     "Measurements",
     "RecoveryWarning",
@@ -37,6 +39,7 @@ _HOMES = {
     "AltGDminLPS": ".estimators.lps",
     "AltGDminLR": ".estimators.lr",
     "AltGDminMRI": ".estimators.mri",
+    "AltGDminVideo": ".estimators.video",
     "LSLinBaseline": ".estimators.baseline",
     "Measurements": ".operators._measurements",
     "RecoveryWarning": ".estimators.verdict",

@@ -6,17 +6,18 @@ from math import prod
 import numpy as np
 
 from .. import AltGDminMRI
-from .._arrays import Array
 from .._memory import check_memory
-from ..io import Scan, read_kspace
+from ..io import read_kspace
+from ._finished import Finished
 from ._output import check_pictures
+from ._slices import fit_slices
 from ._summary import Summary
 from ._terminal import on_terminal, report
 from ._truth import Truth
 
 
 def reconstruct_kspace(args: Namespace) -> None:
-    """Fit the MRI model to one slice after another."""
+    """Fit the MRI model to each slice."""
     summary = Summary()
     scan = read_kspace(
         args.inputs[0],
@@ -40,20 +41,11 @@ def reconstruct_kspace(args: Namespace) -> None:
     given = {name: getattr(args, name) for name in ("rank", "smoothing", "max_iter")}
     model = AltGDminMRI(n_jobs=-1, verbose=int(on_terminal()), random_state=args.seed)
     model.set_params(**{name: value for name, value in given.items() if value is not None})
-    images = _fit_slices(scan, model, summary)
+    finished = Finished(args)
+    images = fit_slices(scan, model, args, finished, summary)
     scan.write(args.output, images, overwrite=args.force, fps=args.fps)
+    finished.remove()
     if truth:
         # Estimated coil maps leave the phase open.
         truth.compare(np.moveaxis(images, 0, -1), magnitudes=True)
     summary.show({"error": truth.error if truth else None, "wrote": args.output})
-
-
-def _fit_slices(scan: Scan, model: AltGDminMRI, summary: Summary) -> Array:
-    """The images (n_slices, q, *frame_shape)."""
-    slices = []
-    for index in range(scan.n_slices):
-        summary.add(model.fit(scan.measurements(index)))
-        slices.append(scan.to_images(model.reconstruct(), index))
-        if scan.n_slices > 1:
-            report({f"slice {index}": f"rank {model.rank_}, {model.n_iter_} iterations"})
-    return np.stack(slices)

@@ -7,7 +7,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from .. import AltGDminLPS, Measurements
+from .. import Measurements
 from .._arrays import Array, runs
 from .._files import check_output
 from ..io import read_problem
@@ -15,10 +15,12 @@ from ..io._frames import check_frames_output
 from ..io._problem import kind_of
 from ..io._sketch import Sketch, check_parts, read_parts
 from ..io._video import VIDEO_SUFFIXES
+from ._choice import PLAIN_ONLY, Model, fit_best
 from ._frames import batch_size
+from ._live import follow, split
 from ._output import Output, check_distinct
 from ._summary import Summary
-from ._terminal import frame_counter, on_terminal, report, size_of
+from ._terminal import report, size_of
 from ._truth import Truth
 
 _KSPACE = ("coil_maps", "mask", "trajectory", "units", "variable", "virtual_coils", "smoothing")
@@ -27,7 +29,7 @@ _CLUSTER = ("workers", "scheduler")
 _KINDS = {
     "sketch": ("a sketch", (*_KSPACE, "axes", "matrix")),
     "problem": ("a file of Y and A", (*_KSPACE, *_CLUSTER)),
-    "kspace": ("k-space", (*_CLUSTER, "stream", "checkpoint", "sparsity")),
+    "kspace": ("k-space", ("checkpoint", "sparsity", "model")),
 }
 
 
@@ -38,9 +40,11 @@ def run(args: Namespace) -> None:
 
         reconstruct_kspace(args)
     elif kind == "problem":
+        args.model = args.model or "lps"
         data = read_problem(args.inputs[0], axes=args.axes, frame_shape=args.matrix)
         output = Output(args.output, len(data), data.operators.frame_shape, args.force, args.fps)
-        _recover(args, output, data.shape[1], lambda: data, partial(_split, data), args.inputs[0])
+        batches = partial(split, data)
+        _recover(args, output, data.shape[1], lambda: data, batches, args.inputs[0])
     elif args.workers or args.scheduler:
         from ..parallel import DistributedMeasurements
         from ._cluster import connect, load_parts
@@ -65,6 +69,8 @@ def _check_arguments(args: Namespace) -> str:
         _refuse(args, ("checkpoint", *_CLUSTER), "--stream")
     else:
         _refuse(args, ["batch"], "a fit without --stream")
+    if args.model == "video":
+        _refuse(args, PLAIN_ONLY, "--model video")
     if args.workers:
         _refuse(args, ["scheduler"], "--workers")
     kind = "sketch"
@@ -91,12 +97,6 @@ def _refuse(args: Namespace, options: Iterable[str], context: str) -> None:
             raise ValueError(f"--{option.replace('_', '-')} does not go with {context}. Remove it.")
 
 
-def _split(data: Measurements, size: int) -> Iterator[Measurements]:
-    yield data[: 2 * size]
-    for start in range(2 * size, len(data), size):
-        yield data[start : start + size]
-
-
 def _recover_sketches(args: Namespace, parts: list[Sketch], whole: Callable[[], Any]) -> None:
     def batches(size: int) -> Iterator[Measurements]:
         for part in parts:
@@ -121,14 +121,11 @@ def _recover(
     q, shape = output.n_frames, output.frame_shape
     report({"input": f"{size_of(q, shape)}, {m} measurements of each ({m / prod(shape):.1%})"})
     truth = Truth(args.truth, q, shape, problem) if args.truth else None
-    model = AltGDminLPS(args.rank, sparsity=args.sparsity, n_jobs=-1, random_state=args.seed)
-    if args.max_iter:
-        model.set_params(max_iter=args.max_iter)
     summary, sample, finished = Summary(), None, True
     if args.stream:
-        blocks = _stream(model, batches(args.batch or batch_size(shape)), q, summary)
+        blocks = _stream(args, batches(args.batch or batch_size(shape)), q, summary)
     else:
-        finished = _fit(model, whole(), args)
+        model, finished = _fit(args, whole())
         summary.add(model)
         blocks = (model.reconstruct(frames=at) for at in runs(q, 2**22 // prod(shape)))
         if args.output.suffix.lower() in VIDEO_SUFFIXES and not output.white:
@@ -140,26 +137,24 @@ def _recover(
         raise KeyboardInterrupt(f"{args.output} holds the best result so far.{resume}")
 
 
-def _fit(model: AltGDminLPS, data: Any, args: Namespace) -> bool:
-    """Returns False if the fit was interrupted, but has a result."""
-    model.set_params(verbose=int(on_terminal()))
+def _fit(args: Namespace, data: Any) -> tuple[Model, bool]:
+    """The fitted model, and False if it was interrupted, but has a result."""
     options = {"checkpoint": args.checkpoint} if args.checkpoint else {}
     if args.checkpoint and args.checkpoint.exists():
         report({"resuming from": args.checkpoint})
+    models: list[Model] = []
     try:
-        model.fit(data, **options)
+        fit_best(args, data, lambda model, data: model.fit(data, **options), models)
     except KeyboardInterrupt:
-        if not hasattr(model, "components_"):
+        if not (fitted := [model for model in models if hasattr(model, "components_")]):
             raise
-        return False
-    return True
+        return fitted[-1], False
+    return models[-1], True
 
 
 def _stream(
-    model: AltGDminLPS, batches: Iterator[Measurements], n_frames: int, summary: Summary
+    args: Namespace, batches: Iterator[Measurements], n_frames: int, summary: Summary
 ) -> Iterator[Array]:
-    with frame_counter(n_frames) as bar:
-        for batch in batches:
-            summary.add(model.partial_fit(batch))
-            bar.update(len(batch))
-            yield model.reconstruct()
+    models: list[Model] = []
+    fit_best(args, next(batches), lambda model, first: model.partial_fit(first), models)
+    yield from follow(models[-1], batches, n_frames, summary)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import Measurements
+from .._density import draw_variable
 from .._files import check_output
 from .._memory import format_size
 from ..datasets import uniform_mask
@@ -49,7 +50,11 @@ def run(args: Namespace) -> None:
 def _measure(frames: FrameSource, args: Namespace, bar: Any) -> Iterator[Measurements]:
     rng = np.random.default_rng(args.seed)
     for batch in frames.batches(batch_size(frames.frame_shape), limit=args.frames):
-        mask = uniform_mask(len(batch), frames.frame_shape, args.ratio, rng)
+        if args.density == "variable":
+            m = max(round(args.ratio * prod(frames.frame_shape)), 1)
+            mask = draw_variable(frames.frame_shape, m, [rng] * len(batch))
+        else:
+            mask = uniform_mask(len(batch), frames.frame_shape, args.ratio, rng)
         operators = FourierOperator(mask, real=not np.iscomplexobj(batch))
         yield Measurements(operators.forward(batch), operators)
         bar.update(len(batch))

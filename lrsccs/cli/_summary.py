@@ -1,5 +1,6 @@
 """The closing summary of a fit."""
 
+from dataclasses import asdict, dataclass, field
 from time import perf_counter
 from typing import Any
 
@@ -12,38 +13,44 @@ def pace(n_frames: int, seconds: float) -> str:
     return f"{seconds:.1f} s ({n_frames / seconds:.1f} frames a second)"
 
 
+@dataclass
 class Summary:
     """Totals over the fits of one command: one fit, or one for each batch or slice."""
 
-    def __init__(self) -> None:
+    ranks: list[int] = field(default_factory=list)
+    iterations: int = 0
+    n_frames: int = 0
+    residual: float = 0.0  # squared, as `holdout` is
+    holdout: float = 0.0
+    held_frames: int = 0
+
+    def __post_init__(self) -> None:
         self._start = perf_counter()
-        self._ranks: set[int] = set()
-        self._iterations = self.n_frames = 0
-        self._residual = self._holdout = 0.0
-        self._held_frames = 0
 
     def add(self, model: Any) -> None:
         """Count the latest fit of `model`."""
-        q = len(model.residuals_)
-        self._ranks.add(model.rank_)
-        self._iterations += model.n_iter_
-        self.n_frames += q
-        self._residual += float(np.square(model.residuals_).sum())
-        if model.holdout_error_ is not None:
-            self._holdout += q * float(model.holdout_error_) ** 2
-            self._held_frames += q
+        q, residual = len(model.residuals_), float(np.square(model.residuals_).sum())
+        held = 0 if model.holdout_error_ is None else q
+        holdout = held * float(model.holdout_error_ or 0) ** 2
+        self.include(Summary([model.rank_], model.n_iter_, q, residual, holdout, held))
+
+    def include(self, other: "Summary") -> None:
+        """Count the fits of `other` too."""
+        for name, value in asdict(other).items():
+            setattr(self, name, getattr(self, name) + value)
+        self.ranks = sorted(set(self.ranks))
 
     def show(self, more: dict[str, Any]) -> None:
         """Print the totals, and then `more`."""
         report(self.rows() | more)
 
     def rows(self) -> dict[str, Any]:
-        seconds, held = perf_counter() - self._start, self._held_frames
-        low, high = min(self._ranks), max(self._ranks)
+        seconds, held = perf_counter() - self._start, self.held_frames
+        low, high = min(self.ranks), max(self.ranks)
         return {
             "rank": low if low == high else f"{low} to {high}",
-            "iterations": self._iterations,
+            "iterations": self.iterations,
             "time": pace(self.n_frames, seconds),
-            "fit residual": (self._residual / self.n_frames) ** 0.5,
-            "held-out error": (self._holdout / held) ** 0.5 if held else None,
+            "fit residual": (self.residual / self.n_frames) ** 0.5,
+            "held-out error": (self.holdout / held) ** 0.5 if held else None,
         }

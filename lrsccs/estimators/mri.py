@@ -1,27 +1,16 @@
 """The estimator for dynamic MRI."""
 
-from typing import Any, cast
-
-from .._arrays import Array, as_seed, check_count
-from .._memory import check_memory
-from ..operators._measurements import Measurements
-from ..solvers.common.monitor import Monitor
-from ..solvers.common.solution import FrameFits, Solution
-from ..solvers.common.task import Layout
-from ..solvers.pictures.encode import MRIPrior, encode, held_out
-from ..solvers.pictures.solver import MRISolution, solve_mri
-from .base import FactoredEstimator
-from .validation import check_model_size, check_number, check_optional_count
-
-_DEFAULT_RANK = 16
+from ..solvers.pictures.style import MRI
+from .pictures import PictureEstimator
 
 
-class AltGDminMRI(FactoredEstimator):
-    """Low rank + sparse recovery with the spatial priors that anatomy needs.
+class AltGDminMRI(PictureEstimator):
+    """Low rank + sparse recovery with the priors that anatomy needs, in space and time.
 
     Frames are a mean image, a few basis images whose edges and values are locally low rank, and
-    a remainder that is sparse and piecewise smooth. The weights of these priors follow from the
-    scale of the data and from its noise, so there is nothing to tune.
+    a remainder that is sparse and piecewise smooth. Followed along its motion, each is like its
+    neighbours. The weights of these priors follow from the scale of the data, from its noise and
+    from how smoothly it changes, so there is nothing to tune.
 
     Parameters
     ----------
@@ -69,72 +58,26 @@ class AltGDminMRI(FactoredEstimator):
         Whether the threshold came to rest within `max_iter`.
     history_ : dict of ndarray
         The ``time``, ``residual`` and ``rank`` of each iteration.
+
+    References
+    ----------
+    Babu and Vaswani, "A fast algorithm for low rank + sparse column-wise compressive sensing",
+    [arXiv:2311.03824](https://arxiv.org/abs/2311.03824), 2023.
+
+    Babu, Lingala and Vaswani, "Fast low rank column-wise compressive sensing for accelerated
+    dynamic MRI", IEEE Transactions on Computational Imaging 9, 409–424, 2023.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lrsccs import AltGDminMRI
+    >>> from lrsccs.datasets import golden_angle_mask, moving_phantom
+    >>> from lrsccs.operators import FourierOperator
+    >>> frames = moving_phantom(20, (48, 48))[0].reshape(20, -1)
+    >>> operators = FourierOperator(golden_angle_mask(20, (48, 48), 12))
+    >>> found = AltGDminMRI().fit_predict(operators.forward(frames), operators)
+    >>> bool(np.linalg.norm(found - frames) < 0.1 * np.linalg.norm(frames))
+    True
     """
 
-    def __init__(
-        self,
-        rank: int | None = None,
-        *,
-        smoothing: float = 1.0,
-        max_iter: int = 200,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        self.rank = rank
-        self.smoothing = smoothing
-        self.max_iter = max_iter
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
-
-    def fit_transform(self, Y: Any, operators: Any = None, **params: Any) -> Array:
-        """Fit, and then `transform` the same frames.
-
-        The result differs a little from `coefficients_`, which were fitted with the basis.
-
-        Parameters
-        ----------
-        Y : array-like of shape (q, m), or Measurements
-            The measurements.
-        operators : MeasurementOperator, optional
-            Their operators, as in `fit`.
-        **params
-            Passed to `fit`.
-
-        Returns
-        -------
-        ndarray of shape (q, rank_)
-            The b_k.
-        """
-        return self.fit(Y, operators, **params).transform(Y, operators)
-
-    def _solve(self, data: Measurements, monitor: Monitor) -> Solution:
-        q, _, n = data.operators.shape
-        rank = check_optional_count(self.rank, "rank", 1)
-        check_model_size(rank, None, q, n + 1, n)  # the priors make up for few measurements
-        check_memory(6 * q * n * data.Y.itemsize, "A fit, which holds six copies of the series,")
-        Layout.of(data)  # refuses operators whose scale is out of range
-        return solve_mri(
-            data,
-            monitor,
-            rank=rank or min(_DEFAULT_RANK, q, n),
-            smoothing=check_number(self.smoothing, "smoothing", high=1e3),
-            max_iter=check_count(self.max_iter, "max_iter"),
-            n_jobs=self.n_jobs,
-            seed=0 if self.random_state is None else as_seed(self.random_state),
-        )
-
-    def _store(self, solution: Solution, monitor: Monitor) -> None:
-        super()._store(solution, monitor)
-        self.threshold_ = cast(MRISolution, solution).threshold
-
-    def _encode(self, data: Measurements) -> tuple[FrameFits, Array]:
-        fits = encode(data, self._prior(), self.n_jobs)
-        return fits, self._misfits(data, fits)
-
-    def _held_out(self, data: Measurements) -> tuple[float, float]:
-        return held_out(data, self._prior(), self.n_jobs)
-
-    def _prior(self) -> MRIPrior:
-        return MRIPrior(self.components_, self.coefficients_, self.threshold_, self.frame_shape_)
+    _style = MRI

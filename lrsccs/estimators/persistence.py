@@ -12,7 +12,7 @@ from ..solvers.common.solution import FrameFits
 from ..solvers.observed.encode import Encoder
 from .archive import read_archive, write_archive
 
-_CLASSES = ("AltGDminLPS", "AltGDminLR", "AltGDminMRI", "LSLinBaseline")
+_CLASSES = ("AltGDminLPS", "AltGDminLR", "AltGDminMRI", "AltGDminVideo", "LSLinBaseline")
 
 
 def save_model(model: Any, path: PathLike, overwrite: bool) -> None:

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array, as_seed, check_count
+from .._density import draw_variable
 from ..operators import FourierOperator, GaussianOperator, IdentityOperator, MeasurementOperator
 from ..operators._measurements import Measurements
 from ..operators._system import System
@@ -33,8 +34,11 @@ class Sketcher(  # type: ignore[call-arg]
     n_measurements : int or float, default=0.2
         Measurements of each frame, or their share of its entries.
     operator : {"gaussian", "fourier"}, default="gaussian"
-        Standard normal matrices, or rows of the DFT chosen uniformly. The latter need no matrix,
-        so use them for large frames.
+        Standard normal matrices, or rows of the DFT. The latter need no matrix, so use them for
+        large frames.
+    density : {"uniform", "variable"}, default="uniform"
+        How rows of the DFT are chosen. Variable density keeps more of the low frequencies, which
+        suits pictures and `AltGDminVideo`.
     random_state : int, Generator or RandomState, optional
         The seed.
 
@@ -48,11 +52,20 @@ class Sketcher(  # type: ignore[call-arg]
         The seed in use.
     """
 
+    #: For those pickled without it.
+    density = "uniform"
+
     def __init__(
-        self, n_measurements: float = 0.2, *, operator: str = "gaussian", random_state: Any = None
+        self,
+        n_measurements: float = 0.2,
+        *,
+        operator: str = "gaussian",
+        density: str = "uniform",
+        random_state: Any = None,
     ) -> None:
         self.n_measurements = n_measurements
         self.operator = operator
+        self.density = density
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -72,6 +85,9 @@ class Sketcher(  # type: ignore[call-arg]
         """
         _, frame_shape = self._read(X, reset=True)
         m, n = _count(self.n_measurements, prod(frame_shape)), prod(frame_shape)
+        density = check_choice(self.density, "density", ("uniform", "variable"))
+        if density == "variable" and self.operator == "gaussian":
+            raise ValueError("density='variable' chooses frequencies. Add operator='fourier'.")
         if check_choice(self.operator, "operator", ("gaussian", "fourier")) == "fourier":
             if m > n:
                 raise ValueError(
@@ -156,9 +172,12 @@ class Sketcher(  # type: ignore[call-arg]
         n = prod(shape)
         if self.operator == "gaussian":
             return GaussianOperator(q, m, n, self.seed_, frame_shape=shape, frame_ids=ids)
+        rngs = [np.random.default_rng([self.seed_, frame_id]) for frame_id in ids]
+        if self.density == "variable":
+            return FourierOperator(draw_variable(shape, m, rngs), real=real)
         mask = np.zeros((q, n), bool)
-        for row, frame_id in zip(mask, ids, strict=True):
-            row[np.random.default_rng([self.seed_, frame_id]).choice(n, m, replace=False)] = True
+        for row, rng in zip(mask, rngs, strict=True):
+            row[rng.choice(n, m, replace=False)] = True
         return FourierOperator(mask.reshape(q, *shape), real=real)
 
 

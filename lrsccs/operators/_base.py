@@ -241,6 +241,10 @@ class MeasurementOperator:
         """The quickest form for gradient steps, not yet normalised. `Y` has zeros for padding."""
         return Balanced(Y, self)
 
+    def _compress(self, Y: Array) -> tuple[Array, MeasurementOperator]:
+        """Nearly the same problem with fewer coils, if it has coils. `Y` is as above."""
+        return Y, self
+
     def _seen(self) -> Array:
         """Of operators that are `_pointwise`: which entries each frame observes, as (q, n)."""
         raise NotImplementedError

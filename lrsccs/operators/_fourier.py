@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, as_floats, complex_type, real_type
 from .._jit import kernel
-from ._balanced import Balanced
-from ._balanced_grid import BalancedGrid
+from ._balanced import Balanced, BalancedSamples
+from ._balanced_grid import BalancedGrid, undersampled_axes
 from ._base import MeasurementOperator
 from ._mask import Masked
 from ._sampled import Gather, Transformed
+from ._sensitivities import with_virtual_coils
 from ._transforms import DFT, RealDFT, shared
 
 
@@ -104,8 +105,15 @@ class FourierOperator(Masked):
 
     def _balanced(self, Y: Array) -> Balanced:
         # A user's subclass may measure in a way of its own.
-        is_plain = type(self) is FourierOperator
-        return BalancedGrid(Y, self) if is_plain else Balanced(Y, self, self.coil_maps)
+        if type(self) is not FourierOperator:
+            return Balanced(Y, self, self.coil_maps)
+        has_lines = len(undersampled_axes(self.mask)) < len(self.frame_shape)
+        if self.coil_maps is None and (self.real or not has_lines):
+            return BalancedSamples(*self._standardize(Y))
+        return BalancedGrid(Y, self)
+
+    def _compress(self, Y: Array) -> tuple[Array, MeasurementOperator]:
+        return with_virtual_coils(Y, self) if type(self) is FourierOperator else (Y, self)
 
     def _standardize(self, Y: Array) -> tuple[Array, MeasurementOperator]:
         if self.coil_maps is not None:

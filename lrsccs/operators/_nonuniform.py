@@ -17,6 +17,7 @@ from .._extras import require
 from ._balanced import Balanced
 from ._base import MeasurementOperator
 from ._fourier import check_coil_maps
+from ._sensitivities import with_virtual_coils
 
 _UNITS = {"radians": "±π", "cycles": "±0.5", "pixels": "±N/2"}
 #: Along a longer axis, rounding the points to single precision costs more than 1e-3.
@@ -114,16 +115,23 @@ class NonuniformFourierOperator(MeasurementOperator):
 
     def _take(self, frames: slice | Array) -> Self:
         part = copy.copy(self)
-        part.trajectory = self.trajectory[frames]
+        part.trajectory, part.counts = self.trajectory[frames], self.counts[frames]
         part.shape = (len(part.trajectory), *self.shape[1:])
         return part
 
     def _balanced(self, Y: Array) -> Balanced:
+        from ._balanced_points import BalancedPoints  # it imports this module
+
         rough = copy.copy(self)
         rough._rough = True
-        form = Balanced(Y, rough, self.coil_maps)
+        # A user's subclass may measure in a way of its own.
+        is_plain = type(self) is NonuniformFourierOperator
+        form = BalancedPoints(Y, rough) if is_plain else Balanced(Y, rough, self.coil_maps)
         form.weights *= self.density_compensation()
         return form
+
+    def _compress(self, Y: Array) -> tuple[Array, MeasurementOperator]:
+        return with_virtual_coils(Y, self) if type(self) is NonuniformFourierOperator else (Y, self)
 
     def _is_complex(self) -> bool:
         return True

@@ -108,10 +108,16 @@ class System:
         return Y, Maps(operators)
 
     def balanced(self, unit: float) -> Balanced:
-        """Y / `unit`, weighted for gradient steps of length 1."""
-        form = self._operators._balanced(self.rows() / unit)
+        """Y / `unit` in single precision, weighted for gradient steps of length 1."""
+        single = np.complex64 if self.dtype.kind == "c" else np.float32
+        form = self._operators._balanced((self.rows() / unit).astype(single, copy=False))
         form.normalize()
         return form
+
+    def compressed(self) -> Measurements:
+        """The measurements without the virtual coils that see next to nothing."""
+        Y, operators = self._operators._compress(self.rows())
+        return self._data if operators is self._operators else Measurements(Y, operators)
 
     def seen(self) -> Array:
         """If `is_pointwise`: which entries each frame observes, as (q, n)."""

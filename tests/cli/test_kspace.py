@@ -1,6 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from lrsccs import AltGDminMRI
+from lrsccs.cli import _slices
 from lrsccs.datasets import simulate_coil_maps, variable_density_mask
 from lrsccs.io import read_frames, write_frames
 
@@ -26,7 +30,7 @@ def test_coils_with_given_maps(lrsccs, phantom, mask):
     assert float(done.rows["error"]) == pytest.approx(error, rel=0.01)
 
 
-def test_slices_are_done_one_by_one(lrsccs, phantom, mask):
+def test_each_slice_is_a_series(lrsccs, phantom, mask):
     truth = np.stack([phantom, 3 * phantom[:, ::-1]])
     np.save("k.npy", centred_fft(truth) * mask)
     np.save("slices.npy", np.moveaxis(truth, 0, -1))
@@ -38,8 +42,61 @@ def test_slices_are_done_one_by_one(lrsccs, phantom, mask):
     assert float(done.rows["error"]) < 0.2
 
 
+@pytest.fixture
+def slices(lrsccs, phantom, mask):
+    """The command for three short slices, and their true frames."""
+    truth = np.stack([phantom, 3 * phantom[:, ::-1], phantom[::-1]])[:, :12]
+    np.save("k.npy", centred_fft(truth) * mask[:12])
+    return "reconstruct k.npy --axes stxy -o out.npy", truth
+
+
+def test_an_interrupted_scan_resumes_only_with_the_same_options(lrsccs, slices, monkeypatch):
+    (line, truth), fit, fits = slices, AltGDminMRI.fit, []
+
+    def counted(model, data):
+        fits.append(model)
+        if len(fits) in (3, 5):
+            raise KeyboardInterrupt
+        return fit(model, data)
+
+    monkeypatch.setattr(_slices, "cpu_count", lambda: 1)
+    monkeypatch.setattr(AltGDminMRI, "fit", counted)
+    assert "2 of 3 slices are kept" in lrsccs(line, 130).err
+    assert "1 of 3 slices are kept" in lrsccs(f"{line} --rank 2", 130).err
+    assert not Path("out.npy").exists()
+    assert "has 2 of the slices" in lrsccs(line).rows["resuming from"]
+    assert len(fits) == 6 and not Path("out.npy.slices").exists()
+    assert np.linalg.norm(np.load("out.npy") - truth) < 0.1 * np.linalg.norm(truth)
+
+
+def test_slices_on_a_cluster(lrsccs, slices):
+    distributed = pytest.importorskip("distributed")
+    line, truth = slices
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        lrsccs(f"{line} --scheduler {cluster.scheduler_address}")
+    assert np.linalg.norm(np.load("out.npy") - truth) < 0.1 * np.linalg.norm(truth)
+
+
+def test_a_stream_does_not_look_ahead(lrsccs, phantom, mask):
+    kspace = centred_fft(phantom) * mask
+    for q in (24, 30):
+        np.save("k.npy", kspace[:q])
+        lrsccs(f"reconstruct k.npy --axes txy --stream -o {q}.npy")
+    found = np.load("30.npy")
+    np.testing.assert_allclose(found[:24], np.load("24.npy"), atol=1e-4)
+    assert np.linalg.norm(found[20:] - phantom[20:30]) < 0.1 * np.linalg.norm(phantom[20:30])
+
+
 def test_refusals(lrsccs, phantom):
     write_frames("k.cfl", centred_fft(phantom))
     assert "also an input" in lrsccs("reconstruct k -o k.cfl --force", 1).err
-    for option in ("--stream", "--sparsity 0"):
+    for option in ("--model video", "--sparsity 0"):
         assert "does not go with k-space" in lrsccs(f"reconstruct k {option} -o a.npy", 1).err

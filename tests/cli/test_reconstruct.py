@@ -33,6 +33,18 @@ def test_a_sketch_is_recovered_and_the_printed_error_is_right(lrsccs, sketch):
     assert {"rank", "iterations", "time", "fit residual"} <= set(done.rows)
 
 
+def test_the_better_model_is_chosen_and_named(lrsccs, phantom):
+    rng = np.random.default_rng(0)
+    np.save("plain.npy", (rng.normal(size=(60, 2)) @ rng.normal(size=(2, 320))).reshape(60, 16, 20))
+    np.save("pan.npy", [np.roll(phantom[0], k, axis=1) for k in range(24)])
+    for name, better, worse in (("plain", "lps", "video"), ("pan", "video", "lps")):
+        lrsccs(f"sketch {name}.npy --ratio 0.25 --density variable -o {name}.npz")
+        line = f"reconstruct {name}.npz --truth {name}.npy -o out.npy --force"
+        chosen, other = lrsccs(line).rows, lrsccs(f"{line} --model {worse}").rows
+        assert chosen["model"].startswith(better) and other["model"].startswith(worse)
+        assert float(chosen["error"]) < 0.5 * float(other["error"])
+
+
 def test_parts_are_one_sequence(lrsccs, sketch):
     assert lrsccs("reconstruct m.npz --rank 3 --sparsity 0.05 -o out.npy").rows["rank"] == "3"
     lrsccs("reconstruct a.npz b.npz --rank 3 --sparsity 64 -o out.mat")
@@ -76,6 +88,7 @@ def test_an_unfinished_fit_warns(lrsccs, sketch):
         ("m.npz --checkpoint m.npz -o out.npy", "also an input"),
         ("m.npz --mask truth.npy -o out.npy", "--mask does not go with a sketch"),
         ("m.npz --stream --workers 2 -o out.npy", "--workers does not go with --stream"),
+        ("m.npz --model video --sparsity 3 -o out.npy", "--sparsity does not go with --model"),
         ("m.npz --truth short.npy -o out.npy", "has 10 frames"),
         ("m.npz --truth turned.npy -o out.npy", "40×32"),
         ("m.npz turned.npz -o out.npy", "frame_shape"),

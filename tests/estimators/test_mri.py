@@ -92,13 +92,33 @@ def test_the_threshold_follows_the_noise():
     Y = operators.forward(X)
     noise = (np.random.default_rng(0).normal(size=(*Y.shape, 2)) @ [1, 1j]).astype(Y.dtype) / 2**0.5
     heavy = partial(pytest.warns, RecoveryWarning, match="relative error is about")
-    for sigma, verdict in ((0.03, nullcontext), (0.1, heavy)):
+    worst = partial(pytest.warns, RecoveryWarning, match="too noisy")
+    for sigma, verdict in ((0.3, worst), (0.03, nullcontext), (0.1, nullcontext)):
         with verdict():
             model = AltGDminMRI(random_state=0).fit(Y + sigma * noise, operators)
         assert sigma < model.threshold_ < 2 * sigma
+        assert (error(model.reconstruct()) ** 0.5 < 0.2) == (verdict is nullcontext)
     with heavy():
         rough = AltGDminMRI(smoothing=0.3, random_state=0).fit(Y + sigma * noise, operators)
     assert error(model.reconstruct()) < 0.5 * error(rough.reconstruct())
+
+
+def test_the_order_of_the_frames_helps_and_a_shuffle_does_no_harm():
+    order = np.random.default_rng(0).permutation(Q)
+    operators = FourierOperator(datasets.variable_density_mask(Q, SHAPE, 4, 0))
+    shuffled = error(fit(operators[order], X[order]).reconstruct(), X[order])
+    assert error(fit(operators).reconstruct()) < shuffled < error(X.mean(axis=0) + 0 * X) / 4
+
+
+def test_coils_that_repeat_others_are_merged_without_loss():
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.qr(rng.normal(size=(9, 4, 2)) @ [1, 1j])[0]
+    mask = datasets.variable_density_mask(Q, SHAPE, 4, 0)
+    many = FourierOperator(mask, np.tensordot(mixing, MAPS, 1))
+    Y, fewer = many._compress(many.forward(X))
+    assert len(fewer.coil_maps) == 4
+    assert_allclose(Y, fewer.forward(X), atol=1e-4)
+    assert_allclose(fewer.adjoint(Y), many.adjoint(many.forward(X)), atol=1e-4)
 
 
 def test_unseen_frames():
@@ -158,6 +178,19 @@ def test_pincat(real_data):
     frames = np.moveaxis(loadmat(real_data("Pincat.mat"))["X"], -1, 0).astype(np.float32)
     operators = FourierOperator(datasets.golden_angle_mask(50, (128, 128), 8))
     assert error(fit(operators, frames).reconstruct(), frames) < 0.003
+
+
+def test_a_bolus_keeps_its_peak(real_data):
+    with np.load(real_data("mri/perfusion.npz")) as file:
+        frames, operators = file["frames"], FourierOperator(file["mask"])
+    found = fit(operators, frames).reconstruct().reshape(frames.shape)
+    assert error(found, frames) < 0.8 * 0.00626  # BART's best
+    found, frames = abs(found), abs(frames)
+    change = np.ptp(frames, axis=0)
+    blood = change > np.quantile(change, 0.99)
+    assert found[:, blood].mean(axis=1).max() == pytest.approx(
+        frames[:, blood].mean(axis=1).max(), rel=0.03
+    )
 
 
 EXPECTED_FAILURES = {

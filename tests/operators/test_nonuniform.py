@@ -118,24 +118,30 @@ def test_threads_share_an_operator():
         assert_allclose(list(pool.map(op.forward, inputs)), [op.forward(X) for X in inputs])
 
 
-@pytest.mark.parametrize("on_grid", [True, False])
+@pytest.mark.parametrize("kind", ["scattered", "lines", "points"])
 @given(seed=st.integers(0, 999), shape=shapes, coils=st.integers(0, 2), real=st.booleans())
-def test_the_balanced_form_has_the_operators_gradient(on_grid, seed, shape, coils, real):
+def test_the_balanced_form_has_the_operators_gradient(kind, seed, shape, coils, real):
     rng = np.random.default_rng(seed)
     maps = normal(rng, coils, *shape) if coils else None
-    if on_grid:
-        op = FourierOperator(rng.random((2, *shape)) < 0.6, maps, real)
-    else:
+    if kind == "points":
         points = rng.uniform(-np.pi, np.pi, (2, 20, len(shape)))
         op = NonuniformFourierOperator(points, shape, maps, real=real)
+    else:
+        mask = rng.random((2, *shape)) < 0.6
+        if kind == "lines":
+            mask[...] = mask.take([0], axis=1 + seed % len(shape))
+        mask[0] |= not mask.any()
+        op = FourierOperator(mask, maps, real)
     X, Z = normal(rng, 2, 2, op.shape[2]).real if real else normal(rng, 2, 2, op.shape[2])
     form = op._balanced(op.forward(Z))
     form.normalize()
-    gradient = form.gradient(X.copy(), form.weights)[0]
+    op = form.operators  # for real frames, each pair of mirrored samples is there once
+    form.descend(moved := X.copy(), form.weights)
+    gradient = X - moved
     assert_allclose(gradient, op.adjoint(form.weights * op.forward(X - Z)), atol=0.02)
     assert np.linalg.norm(gradient) < 1.1 * np.linalg.norm(X - Z)
     pooled = op.adjoint(form.weights * op.forward(X[[0, 0]])).sum(axis=0)
-    assert_allclose(form.pooled(X[0], form.weights), pooled, atol=0.02)
+    assert_allclose(form.pool([(form, form.weights)], map)(X[0]), pooled, atol=0.02)
 
 
 @pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")

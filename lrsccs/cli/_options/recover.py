@@ -14,6 +14,12 @@ def add_demo(parser: ArgumentParser) -> None:
 def add_sketch(parser: ArgumentParser) -> None:
     add_sequence(parser)
     add_ratio(parser, None)
+    parser.add_argument(
+        "--density",
+        choices=("uniform", "variable"),
+        default="uniform",
+        help="variable keeps more of the low frequencies, which suits pictures (default: uniform)",
+    )
     add_output(parser, "FILE.npz", "the sketch")
 
 
@@ -29,13 +35,23 @@ def add_reconstruct(parser: ArgumentParser) -> None:
     add_output(parser, "OUT", ".npy, .npz, .mat, .cfl, .nii, .nii.gz, or a video such as .mp4")
     add("--truth", type=path, metavar="FILE", help="the true frames, only to print the error")
     add("--fps", type=frame_rate, metavar="F", help="frames a second (default: the input's, or 25)")
+    add(
+        "--model",
+        choices=("lps", "video"),
+        help="plain low rank + sparse, or with the priors of pictures (default: the better one)",
+    )
     add_model(parser)
     add("--max-iter", type=at_least(1), metavar="N", help="the most iterations of a fit")
 
     add = parser.add_argument_group("long sequences").add_argument
     add("--stream", action="store_true", help="fit batch by batch, in constant memory")
     add("--checkpoint", type=path, metavar="FILE", help="save progress here, and resume from it")
-    add("--workers", type=at_least(1), metavar="N", help="fit on N local Dask workers")
+    add(
+        "--workers",
+        type=at_least(1),
+        metavar="N",
+        help="fit frames or slices on N local Dask workers",
+    )
     add("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
 
     add_scan(parser)

@@ -1,94 +1,46 @@
-"""The part of the MRI solver that a block of frames does on its own."""
+"""The measurements of a few frames, and the gradient step on them."""
 
 import numpy as np
-from scipy import sparse
 
-from ..._arrays import Array, runs, squared_norms
+from ..._arrays import Array, squared_norms
 from ...operators._measurements import Measurements
 from ...operators._system import System
 from ..common.holdout import HoldOut
-from ..common.solution import FrameFits, relative
-from .priors import Grid
 
 
-class MRIBlock:
-    """Owns the y_k, A_k and s_k of some frames. It works on Y / `unit`, to stay in range.
+class Block:
+    """Owns the y_k and A_k of consecutive frames. It works on Y / `unit`, to stay in range."""
 
-    What `holdout` picks is left out of the gradient until `use_all`.
-    """
+    def __init__(self, data: Measurements, unit: float) -> None:
+        self.form = System(data).balanced(unit)
+        self.weights, self._held = self.form.weights, np.empty(0, int)
+        self.energies = squared_norms(self.form.Y)
 
-    def __init__(
-        self, data: Measurements, first: int, *, grid: Grid, unit: float, holdout: HoldOut | None
-    ) -> None:
-        q, m, n = data.operators.shape
-        self.span, self.grid, self.unit = slice(first, first + q), grid, unit
-        self.data = System(data).balanced(unit)
-        held = self.data.weights > 0
-        held &= holdout.mask(first, data.operators.counts, m) if holdout else False
-        self.weights = self.data.weights * ~held
-        self.held = np.flatnonzero(held)
-        # `ahead` is the extrapolated remainder, and `target` what the factors should explain.
-        self.remainder, self.ahead, self.target, self.spare = np.zeros((4, q, n), self.data.dtype)
-        self.chunks = list(runs(q, 2**15 // n))
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def hold_out(self, holdout: HoldOut, first: int, largest: float) -> None:
+        """Leave measurements of at most this size out of the steps, until `use_all`."""
+        form = self.form
+        places = np.ravel_multi_index(holdout.places(first, form.operators.counts), form.Y.shape)
+        self._held = places[(form.weights.flat[places] > 0) & (abs(form.Y.flat[places]) <= largest)]
+        self.weights = form.weights.copy()
+        self.weights.flat[self._held] = 0
 
     def use_all(self) -> None:
-        self.weights = self.data.weights
+        self.weights = self.form.weights
 
-    def back_project(self) -> tuple[Array, float, float]:
-        """Σ_k A_kᴴ W_k y_k, the energy of its terms, and that of the y_k."""
-        back = self.data.gradient(np.zeros_like(self.target), self.weights)[0]
-        return -back.sum(axis=0), squared_norms(back).sum(), squared_norms(self.data.Y).sum()
+    def held(self, values: Array) -> Array:
+        """The held-out entries of an array in the shape of Y."""
+        return values.ravel()[self._held]
 
-    def held_energy(self) -> float:
-        return float(squared_norms(self.data.Y.ravel()[self.held]))
+    def back_project(self) -> tuple[Array, float]:
+        """Σ_k A_kᴴ W_k y_k, and the energy of its terms."""
+        back = np.zeros((len(self), self.form.operators.shape[2]), self.form.dtype)
+        self.form.descend(back, self.weights)
+        return back.sum(axis=0), float(squared_norms(back).sum())
 
-    def pooled(self, x: Array) -> Array:
-        return self.data.pooled(x, self.weights)
-
-    def descend(self, coefficients: Array, basis: Array) -> tuple[float, Array, Array]:
-        """A gradient step from these factors plus the extrapolated remainder.
-
-        Returns the squared residual, and the squared errors and weights of what is held out.
-        """
-        np.matmul(coefficients[self.span], basis, out=self.target)
-        frames = np.add(self.target, self.ahead, out=self.spare)
-        gradient, residual = self.data.gradient(frames, self.weights)
-        self.target -= gradient
-        errors = np.square(abs(residual.ravel()[self.held]), dtype=float)
-        return squared_norms(residual).sum(), errors, self.data.weights.ravel()[self.held]
-
-    def correlate(self, conjugate: Array) -> Array:
-        return self.target @ conjugate.T
-
-    def combine(self, coefficients: Array) -> Array:
-        return coefficients[self.span].conj().T @ self.target
-
-    def basis_noise(
-        self, basis: Array, tiles: Array, q: int, variance: float, edges: bool
-    ) -> Array:
-        """The basis belongs to no frame, so the blocks share its tiles as they do the frames."""
-        share = tiles[len(tiles) * self.span.start // q : len(tiles) * self.span.stop // q]
-        return self.grid.basis_noise(basis, share, variance, edges)
-
-    def shrink(self, coefficients: Array, basis: Array, variance: float, momentum: float) -> None:
-        """Set the remainder to what stands out of the part that the factors leave."""
-        np.matmul(coefficients[self.span], basis, out=self.spare)
-        for at in self.chunks:
-            found, ahead = self.target[at], self.ahead[at]
-            found -= self.spare[at]
-            found += ahead
-            self.grid.shrink_remainder(found, variance)
-            np.subtract(found, self.remainder[at], out=ahead)
-            ahead *= momentum
-            ahead += found
-        self.remainder, self.target = self.target, self.remainder
-
-    def fits(self, coefficients: Array, basis: Array, negligible: float) -> FrameFits:
-        """The frames in the data's units, without the remainder's `negligible` entries."""
-        kept = np.where((abs(self.remainder) > negligible) & self.data.support, self.remainder, 0)
-        residual = self.data.gradient(coefficients[self.span] @ basis + kept, self.weights)[1]
-        return FrameFits(
-            coefficients[self.span] * self.unit,
-            sparse.csr_array(kept) * self.unit,
-            relative(squared_norms(residual), squared_norms(self.data.Y)),
-        )
+    def descend(self, frames: Array, step: float) -> tuple[Array, Array]:
+        """A gradient step in place. Returns the squared residuals: by frame, and held out."""
+        residual = self.form.descend(frames, np.float32(step) * self.weights)
+        return squared_norms(residual), np.square(abs(self.held(residual)), dtype=float)

@@ -1,66 +1,88 @@
-"""New frames on the basis of a fitted MRI model."""
+"""New frames on a basis that stays as it is."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from ..._arrays import Array, real_type, squared_norms
+from ..._arrays import Array, squared_norms
 from ...operators._measurements import Measurements
 from ...operators._system import like_frames
-from ...parallel._threads import ThreadRunner
+from ...parallel._threads import Threads
 from ..common.holdout import SCORE_STRIDE, HoldOut
 from ..common.solution import FrameFits
-from .block import MRIBlock
-from .priors import Grid
-from .solver import COOLING, NEGLIGIBLE, momentum
+from .grid import Grid
+from .result import frame_fits, last_remainder
+from .samples import Samples
+from .schedule import falling
+from .series import Series, momentum
+from .state import State
+from .style import Style
 
 #: Iterations at the final threshold.
 _AT_REST = 20
 
 
-@dataclass
-class MRIPrior:
+@dataclass(frozen=True)
+class Subspace:
+    """An orthonormal basis, and the mean and the mean square of the coefficients seen on it."""
+
+    basis: Array
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, basis: Array, coefficients: Array, dtype: np.dtype) -> "Subspace":
+        B = coefficients.astype(dtype)
+        return cls(basis.astype(dtype, copy=False), B.mean(axis=0), np.mean(abs(B) ** 2, axis=0))
+
+    def coefficients(self, frames: Array, variance: float) -> Array:
+        """The posterior mean, if the frames have errors of this variance."""
+        found = (frames.conj() @ self.basis.T).conj()
+        return self.centre + (found - self.centre) * (self.spread / (self.spread + variance))
+
+
+@dataclass(frozen=True)
+class Prior:
     """What a fit knows of frames that it has not seen."""
 
     basis: Array
     coefficients: Array  # of the fitted frames
     threshold: float
     frame_shape: tuple[int, ...]
+    style: Style
 
 
-def encode(data: Measurements, prior: MRIPrior, n_jobs: int | None) -> FrameFits:
+def encode(data: Measurements, prior: Prior, n_jobs: int | None) -> FrameFits:
     """Fit each frame's coefficients and remainder, whatever other frames come with it."""
-    return _run(data, prior, n_jobs, None)[0]
+    data, unit = like_frames(data, prior.basis.dtype), prior.threshold
+    with Threads(n_jobs) as threads:
+        samples = Samples.of(data, unit, threads)
+        series, B = _iterate(samples, prior, threads)
+        remainder = last_remainder(series, samples, prior.style.is_consistent)
+        B = B.astype(np.result_type(B, prior.basis))
+        return frame_fits(data, B, prior.basis, remainder, 1.0, unit, threads)
 
 
-def held_out(data: Measurements, prior: MRIPrior, n_jobs: int | None) -> tuple[float, float]:
+def held_out(data: Measurements, prior: Prior, n_jobs: int | None) -> tuple[float, float]:
     """Squared error and energy of a fifth of the measurements, predicted from the rest."""
-    return _run(data, prior, n_jobs, HoldOut(SCORE_STRIDE))[1]
+    data, unit = like_frames(data, prior.basis.dtype), prior.threshold
+    with Threads(n_jobs) as threads:
+        samples = Samples.of(data, unit, threads)
+        samples.hold_out(HoldOut(SCORE_STRIDE), spare_largest=False)
+        series = _iterate(samples, prior, threads)[0]
+        errors = samples.descend(series.as_rows(series.frames))[1]
+    return float(errors.sum()) * unit**2, samples.held_energy() * unit**2
 
 
-def _run(
-    data: Measurements, prior: MRIPrior, n_jobs: int | None, holdout: HoldOut | None
-) -> tuple[FrameFits, tuple[float, float]]:
-    data = like_frames(data, prior.basis.dtype)
-    # In units of the final threshold.
-    unit, grid = prior.threshold, Grid(prior.frame_shape)
-    known = prior.coefficients / unit
-    size = max(float(np.sqrt(squared_norms(known).mean() / prior.basis.shape[1])), 1.0)
-    thresholds = np.maximum(
-        size * COOLING ** np.arange(np.log(size) / -np.log(COOLING) + _AT_REST), 1
-    )
-    factory = partial(MRIBlock, grid=grid, unit=unit, holdout=holdout)
-    with ThreadRunner(data, factory, n_jobs) as blocks:
-        dtype = blocks.blocks[0].data.dtype
-        U, centre = prior.basis.astype(dtype), known.mean(axis=0).astype(dtype)
-        spread = (abs(known) ** 2).mean(axis=0).astype(real_type(dtype))
-        B = B_old = np.tile(centre, (len(data), 1))
-        for iteration, variance in enumerate((thresholds**2).tolist()):
-            blocks.each(MRIBlock.descend, B + momentum(iteration) * (B - B_old), U)
-            found = np.vstack(blocks.each(MRIBlock.correlate, U.conj()))
-            B, B_old = centre + (found - centre) * (spread / (spread + variance)), B
-            blocks.each(MRIBlock.shrink, B, U, variance, momentum(iteration + 1))
-        fits = FrameFits.join(blocks.each(MRIBlock.fits, B, U, NEGLIGIBLE))
-        error = sum(part[1].sum() for part in blocks.each(MRIBlock.descend, B, U))
-        return fits, (error * unit**2, blocks.total(MRIBlock.held_energy) * unit**2)
+def _iterate(samples: Samples, prior: Prior, threads: Threads) -> tuple[Series, Array]:
+    """In units of the final threshold, and without the priors that join frames."""
+    known = prior.coefficients / prior.threshold
+    space = Subspace.of(prior.basis, known, samples.dtype)
+    size = float(np.sqrt(squared_norms(known).mean() / prior.basis.shape[1]))
+    start = np.tile(space.centre @ space.basis, (len(samples.counts), 1))
+    series = Series(State.of(start, space.basis), Grid(prior.frame_shape), prior.style, threads, 0)
+    for iteration, threshold in enumerate(falling(size, 1.0) + [1.0] * _AT_REST):
+        samples.descend(series.as_rows(series.ahead))
+        B = space.coefficients(series.take_remainder(), threshold**2)
+        series.split(B, space.basis, threshold**2, momentum(iteration + 1))
+    return series, B

@@ -1,0 +1,61 @@
+"""The slices that a run has finished, kept beside its output until that is written."""
+
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import asdict
+from hashlib import sha256
+from pathlib import Path
+
+from .._arrays import Array
+from ..estimators.archive import read_archive, write_archive
+from ..io._catalog import split_variable
+from ._summary import Summary
+
+#: Options that change no image.
+_INCIDENTAL = ("output", "force", "truth", "fps", "workers", "scheduler")
+
+
+class Finished:
+    """A folder with a file for each slice. Those of other inputs or options are not used."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.path: Path = args.output.with_name(f"{args.output.name}.slices")
+        self._run = _fingerprint(args)
+
+    def load(self) -> dict[int, tuple[Array, Summary]]:
+        found = {}
+        for file in self._files(self._run):
+            with suppress(ValueError, KeyError):  # a damaged slice is fitted again
+                facts, arrays = read_archive(file, "slice")
+                found[facts["index"]] = arrays["images"], Summary(**facts["summary"])
+        return found
+
+    def add(self, index: int, images: Array, summary: Summary) -> None:
+        self.path.mkdir(exist_ok=True)
+        facts = {"index": index, "summary": asdict(summary)}
+        file = self.path / f"slice-{index}-{self._run}.npz"
+        write_archive(file, "slice", facts, {"images": images}, overwrite=True)
+
+    def remove(self) -> None:
+        for file in self._files("?" * len(self._run)):
+            file.unlink()
+        with suppress(OSError):  # it stays if it holds anything else
+            self.path.rmdir()
+
+    def _files(self, run: str) -> list[Path]:
+        return list(self.path.glob(f"slice-*-{run}.npz"))
+
+
+def _fingerprint(args: Namespace) -> str:
+    """Of the options, and of the size and time of each file that is read."""
+    facts = [
+        f"{name}={value}"
+        for name, value in sorted(vars(args).items())
+        if name not in _INCIDENTAL and not callable(value)
+    ]
+    for given in filter(None, (*args.inputs, args.coil_maps, args.mask, args.trajectory)):
+        path = split_variable(given)[0]
+        pair = (Path(f"{base}.cfl") for base in (path, path.with_suffix("")))  # BART's names
+        for file in filter(Path.is_file, (path, *pair)):
+            facts.append(f"{file.stat().st_size} {file.stat().st_mtime_ns}")
+    return sha256(repr(facts).encode()).hexdigest()[:12]

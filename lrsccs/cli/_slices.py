@@ -1,0 +1,128 @@
+"""The slices of a scan, fitted side by side on threads or on a Dask cluster."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from joblib import cpu_count
+from sklearn.base import clone
+
+from .. import AltGDminMRI, Measurements
+from .._arrays import Array
+from ..io import Scan
+from ._finished import Finished
+from ._live import follow, split
+from ._summary import Summary
+from ._terminal import report
+
+#: Frames in the first batch of a stream.
+_FIRST_BATCH = 20
+
+Keep = Callable[[int, Array, Summary], None]
+
+
+@dataclass(frozen=True)
+class _Job:
+    """How a slice is fitted: at once, or as a stream in batches of this size."""
+
+    model: AltGDminMRI
+    batch: int | None
+
+    def __call__(self, data: Measurements, **params: int) -> tuple[Array, Summary]:
+        model, summary = clone(self.model).set_params(**params), Summary()
+        if self.batch is None:
+            summary.add(model.fit(data))
+            return model.reconstruct(), summary
+        batches = split(data, self.batch, _FIRST_BATCH)
+        model.set_params(verbose=0).partial_fit(next(batches))
+        return np.concatenate(list(follow(model, batches, len(data), summary))), summary
+
+    def on_worker(self, data: Measurements) -> tuple[Array, Summary, list[Warning | str]]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            frames, summary = self(data, n_jobs=1, verbose=0)
+        return frames, summary, [doubt.message for doubt in caught]
+
+
+def fit_slices(
+    scan: Scan, model: AltGDminMRI, args: Namespace, finished: Finished, summary: Summary
+) -> Array:
+    """The images (n_slices, q, *frame_shape). A slice is added to `finished` when it is done."""
+    done = finished.load()
+    if done:
+        report({"resuming from": f"{finished.path}, which has {len(done)} of the slices"})
+
+    def keep(index: int, frames: Array, totals: Summary) -> None:
+        done[index] = scan.to_images(frames, index), totals
+        if scan.n_slices > 1:
+            finished.add(index, *done[index])
+            rows = totals.rows()
+            report({f"slice {index}": f"rank {rows['rank']}, {rows['iterations']} iterations"})
+
+    left = [index for index in range(scan.n_slices) if index not in done]
+    job = _Job(model, (args.batch or 1) if args.stream else None)
+    try:
+        if args.workers or args.scheduler:
+            _on_cluster(scan, left, job, keep, args)
+        else:
+            _on_threads(scan, left, job, keep)
+    except KeyboardInterrupt:
+        if done and scan.n_slices > 1:
+            raise KeyboardInterrupt(
+                f"{len(done)} of {scan.n_slices} slices are kept in {finished.path}. To resume, "
+                "run the same command."
+            ) from None
+        raise
+    for _, totals in done.values():
+        summary.include(totals)
+    return np.stack([done[index][0] for index in range(scan.n_slices)])
+
+
+def _on_threads(scan: Scan, left: list[int], job: _Job, keep: Keep) -> None:
+    def fit(index: int, **params: int) -> None:
+        keep(index, *job(scan.measurements(index), **params))
+
+    count = min(cpu_count(), len(left))
+    if count < 2 or job.batch:
+        for index in left:
+            fit(index)
+        return
+    pool = ThreadPoolExecutor(count)
+    try:
+        list(pool.map(partial(fit, n_jobs=cpu_count() // count, verbose=0), left))
+    finally:  # after Ctrl-C too, the slices that have begun are finished and kept
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(scan: Scan, left: list[int], job: _Job, keep: Keep, args: Namespace) -> None:
+    """The slices are read here and sent, so the workers need no access to the file."""
+    from ._cluster import connect
+
+    with connect(args.scheduler, args.workers) as client:
+        from distributed import as_completed
+
+        threads = client.nthreads()
+        report({"workers": len(threads)})
+        waiting, running, indices = iter(left), as_completed(loop=client.loop), {}
+
+        def send(count: int) -> None:
+            for index in islice(waiting, count):
+                with warnings.catch_warnings():
+                    # Scattered data would be lost with its worker.
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = client.submit(job.on_worker, scan.measurements(index), pure=False)
+                indices[future.key] = index
+                running.add(future)
+
+        send(sum(threads.values()) + 1)
+        for future in running:
+            frames, totals, doubts = future.result()
+            keep(indices[future.key], frames, totals)
+            for doubt in doubts:
+                warnings.warn(doubt, stacklevel=1)
+            send(1)

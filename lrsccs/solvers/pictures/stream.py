@@ -1,0 +1,154 @@
+"""A stream of frames, in constant memory.
+
+The last frames are kept with their measurements, as a window. New frames start as the one before
+them, x′ = b′ U + s′, and are fitted as x′ + (b − b′) U + s while the threshold falls. Their
+held-out measurements give the threshold anew, so it rises when the scene changes. Then the whole
+window takes a few iterations of the batch fit, which bring the basis up to date. They keep their
+momentum from one batch to the next.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._arrays import Array, squared_norms
+from ...operators._measurements import Measurements
+from ...operators._system import System
+from ...parallel._threads import Threads
+from ..common.holdout import FIT_STRIDE, HoldOut
+from ..common.monitor import Monitor
+from ..common.solution import FrameFits
+from .block import Block
+from .encode import Prior
+from .grid import Grid
+from .result import PictureSolution, judge, to_solution
+from .samples import Samples
+from .schedule import FIRST, resting
+from .series import MOMENTUM, Series, momentum
+from .solver import Settings
+from .state import State
+
+#: Frames in the window, unless the batches are larger.
+WINDOW = 14
+#: Its iterations for each new frame.
+_ITERATIONS = 2
+#: Its most basis images.
+_RANK = 12
+#: One frame has few held-out measurements, so the threshold follows over this many.
+_SETTLING = 4
+#: New frames have had few iterations, so their remainder must stand out of a larger variance.
+_CAUTION = 2
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The window, in units of `unit`. An update makes a new one, so a failure loses nothing."""
+
+    state: State
+    #: The measurements of the last frames of `state`. A model from a file has none.
+    blocks: list[Block]
+    grid: Grid
+    unit: float
+    threshold: float
+    seen: int
+
+    @classmethod
+    def after(cls, prior: Prior, fits: FrameFits, last: Measurements | None) -> "Stream":
+        """What follows a fit. `last` holds the measurements of its last frames, `fits` theirs."""
+        unit, dtype = prior.threshold, np.complex64 if np.iscomplexobj(prior.basis) else np.float32
+        low_rank = (fits.coefficients / unit @ prior.basis).astype(dtype)
+        remainder = (fits.sparse / unit).astype(dtype).toarray()
+        state = State.at_rest(low_rank, remainder)
+        frames = [] if last is None else [last[k : k + 1] for k in range(len(last))]
+        blocks = [Block(System(frame).compressed(), unit) for frame in frames]
+        return cls(state, blocks, Grid(prior.frame_shape), unit, 1.0, len(prior.coefficients))
+
+    def update(
+        self, data: Measurements, settings: Settings, n_jobs: int | None, monitor: Monitor
+    ) -> tuple["Stream", PictureSolution]:
+        """The stream with these frames, and their fit."""
+        q = len(data)
+        with Threads(n_jobs) as threads:
+            samples = Samples.of(System(data).compressed(), self.unit, threads)
+            samples.hold_out(HoldOut(FIT_STRIDE, settings.seed), self.seen)
+            size = float(np.sqrt(squared_norms(self.state.frames[-1]) / self.grid.size))
+            new, held = self._fit_new(samples, size, settings, threads)
+            samples.use_all()
+            found = resting(size, settings.smoothing, samples.noise_level(held))
+            threshold = self.threshold + (found - self.threshold) * min(q / _SETTLING, 1)
+
+            blocks = _last(self.blocks, max(WINDOW - q, q)) + samples.blocks
+            window = Samples(blocks, threads)
+            earlier = self.state.last(max(len(window.counts) - q, WINDOW - q))
+            series = Series(
+                earlier.followed_by(new),
+                self.grid,
+                settings.style,
+                threads,
+                settings.seed + self.seen,
+            )
+            residuals = _refresh(series, window, q, threshold, settings)[-q:]
+
+            solution = to_solution(
+                data, series, samples, threshold, self.unit, settings.style.is_consistent
+            )
+        residual = samples.relative(residuals)
+        solution.converged = True
+        judge(solution, data, samples.holdout_error(held), residual, threshold / (size or 1))
+        monitor.record(residual, len(solution.basis), lambda: solution)
+        blocks = _last(blocks, WINDOW)
+        state = series.state().last(max(sum(map(len, blocks)), WINDOW))
+        stream = replace(self, state=state, blocks=blocks, threshold=threshold, seen=self.seen + q)
+        return stream, solution
+
+    def _fit_new(
+        self, samples: Samples, size: float, settings: Settings, threads: Threads
+    ) -> tuple[State, Array]:
+        """The new frames on the old basis, and their held-out squared errors."""
+        old, q = self.state, len(samples.counts)
+        start = np.tile(old.frames[-1], (q, 1))
+        state = replace(State.of(start, old.basis), order=old.order)
+        series = Series(state, self.grid, settings.style, threads, settings.seed + self.seen)
+        # The last row, whose coefficient stays at 1, carries over the last frame's remainder.
+        rows = np.vstack([old.basis, np.float32(old.order) * old.remainder[-1:]])
+        U = rows.view(np.float32)
+        mean = old.coefficients.mean(axis=0)
+        B = np.tile(np.append(mean + old.order * (old.coefficients[-1] - mean), 1), (q, 1))
+        B = B.astype(np.float32)
+        centre, gram = B[0].copy(), (U[:-1] @ U.T).astype(float)
+        precision = np.diag(1 / (np.mean(old.coefficients**2, axis=0, dtype=float) + 1e-12))
+
+        first = max(FIRST * size, self.threshold)
+        for step, threshold in enumerate(
+            np.geomspace(first, self.threshold, settings.style.live_steps)
+        ):
+            variance = float(threshold**2)
+            held = samples.descend(series.as_rows(series.ahead))[1]
+            series.follow_motion(variance, old.frames[-1])
+            series.smooth(variance)
+            misfit = U[:-1] @ series.take_remainder().view(np.float32).T - (gram @ centre)[:, None]
+            B[:, :-1] = centre[:-1] + np.linalg.solve(gram[:, :-1] + variance * precision, misfit).T
+            series.split(B, rows, _CAUTION * variance, momentum(step + 1))
+        found = series.state()
+        return State.of(found.frames, old.basis, found.remainder + rows[-1]), held
+
+
+def _refresh(
+    series: Series, window: Samples, q: int, threshold: float, settings: Settings
+) -> Array:
+    """Iterate on a window with q new frames. Returns the squared residuals of its last frames."""
+    length = len(series.frames)
+    given = series.frames[: length - len(window.counts)].copy()  # these have no measurements
+    rank = min(settings.rank, _RANK, length)
+    for _ in range(max(round(_ITERATIONS * q * WINDOW / max(length, WINDOW)), _ITERATIONS)):
+        series.ahead[: len(given)] = given
+        residuals = window.descend(series.as_rows(series.ahead[len(given) :]))[0]
+        series.filter(threshold, rank, MOMENTUM)
+    series.find_order()
+    return residuals
+
+
+def _last(blocks: list[Block], n_frames: int) -> list[Block]:
+    """The fewest blocks from the end that hold this many frames, or all."""
+    held = np.cumsum([len(block) for block in reversed(blocks)])
+    return blocks[-1 - int(np.searchsorted(held, n_frames)) :]
