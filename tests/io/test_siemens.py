@@ -116,6 +116,17 @@ def test_samples_overwritten_between_intact_headers(tmp_path, save_twix, make_sc
         read_kspace(path)
 
 
+def test_damage_near_the_end_does_not_pass_for_it(tmp_path, save_twix, make_scan):
+    readouts = lines(make_scan(q=1))
+    path = save_twix(tmp_path / "a.dat", [readouts], (12, 10))
+    data = bytearray(path.read_bytes())
+    at = data.index(readouts[-1]["data"][0].astype("<c8").tobytes())
+    data[at - 300 : at] = b"\1" * 300  # which sets the flag of the closing block
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match=r"a\.dat.*break off"):
+        read_kspace(path)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_damage_under_a_cap_on_memory_and_time(cine, tmp_path, save_twix, make_scan):
     old = save_twix(tmp_path / "vb.dat", [lines(make_scan((4, 4), 2, 1))], (4, 4), is_vb=True)

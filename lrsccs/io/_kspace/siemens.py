@@ -113,8 +113,9 @@ class SiemensTable:
             check_claim(self._path, f"readout {len(offsets)}", size, end - at)
             at += size
         mdhs = np.frombuffer(found, self._mdh)
-        # The closing block is short, so much that is left means that samples were taken for it.
-        if not offsets or np.ptp(mdhs["MeasUID"]) or end - at > 2**16:
+        # Samples can pass for the closing block, but that is short and names no other measurement.
+        closes = end - at <= 2**16 and mdh["MeasUID"] in (0, *mdhs["MeasUID"][:1])
+        if not offsets or np.ptp(mdhs["MeasUID"]) or not closes:
             raise ValueError(f"its readouts break off before byte {at} of {end}")
         return offsets, mdhs
 
