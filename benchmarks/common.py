@@ -3,6 +3,7 @@
 import argparse
 import os
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -36,15 +37,24 @@ def run(description: str | None, *sections: Callable[..., None]) -> None:
         by_name[name](args)
 
 
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the seconds that it took."""
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
 def median_time(work: Callable[[], Any], repeats: int) -> float:
     """Seconds, after one run that is not counted."""
     work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return float(np.median([timed(work)[1] for _ in range(repeats)]))
+
+
+def peak_bytes(work: Any) -> int:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:

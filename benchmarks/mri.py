@@ -1,266 +1,193 @@
-"""AltGDminMRI with its defaults against BART's pics and LSLinBaseline, each at its best weight.
+"""AltGDminMRI with its defaults on real image series, beside BART's pics at its best weights.
 
-The peers' weights are chosen by the error against the truth, which a user cannot do. Every run
-has one thread, and --jobs of them go side by side. BART's time includes reading and writing its
-files. Pincat.mat and highway.avi are looked for in the folder that LRSCCS_DATA names.
+BART's weights are chosen by the error against the truth, which a user cannot do. Errors are
+‖recovered − true‖² / ‖true‖², with no rescaling.
 """
 
-import argparse
-import os
 import shutil
-import subprocess
-import sys
-import tempfile
 import warnings
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
-from time import perf_counter
+from functools import partial
+from typing import Any
 
+import bart
 import numpy as np
-from joblib import Parallel, delayed
+from common import data_path, median_time, peak_bytes, relative_error, run, table, timed
+from scipy import fft, ndimage
 from scipy.io import loadmat
-from threadpoolctl import threadpool_limits
 
-from lrsccs import AltGDminMRI, LSLinBaseline, RecoveryWarning, datasets
+from lrsccs import AltGDminMRI, Measurements, RecoveryWarning, datasets
 from lrsccs.operators import FourierOperator, NonuniformFourierOperator
 
-STEP = 3  # the ratio of neighbouring weights in a sweep
-METHODS = {
-    "llr": "BART, locally low rank",
-    "tv": "BART, temporal TV",
-    "ours": "AltGDminMRI",
-    "lslin": "LSLinBaseline",
+#: What `sweep` finds.
+BEST = {
+    "perfusion": ("", ""),
+    "breathing": ("", ""),
+    "cine10": ("", ""),
+    "ratcine": ("", ""),
 }
 
 
-@dataclass
-class Case:
-    sequence: str
-    sampling: str
-    amount: int  # lines or spokes in a frame, or the acceleration of Cartesian lines
-    noisy_coils: bool
-    #: Where the sweeps start: the weights of llr, tv and lslin, and lslin's λ_S / λ_L.
-    starts: tuple[float, float, float, float]
+def read(name: str, quick: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The frames and the mask of a series; the phantom in quick mode."""
+    if quick:
+        frames = sum(datasets.moving_phantom(24, (24, 24), random_state=0))
+        return frames, datasets.golden_angle_mask(24, (24, 24), 8)
+    if name == "Pincat":
+        frames = np.moveaxis(loadmat(data_path("Pincat.mat"))["X"], -1, 0).astype(np.float32)
+        return frames, datasets.golden_angle_mask(len(frames), frames.shape[1:], 8)
+    with np.load(data_path(f"mri/{name}.npz")) as file:
+        return file["frames"], file["mask"]
 
 
-CASES = {
-    "pincat4": Case("Pincat.mat", "golden", 4, False, (0.004, 0.003, 0.001, 4)),
-    "pincat8": Case("Pincat.mat", "golden", 8, False, (0.002, 0.003, 0.0003, 4)),
-    "pincat16": Case("Pincat.mat", "golden", 16, False, (0.001, 0.003, 0.0003, 4)),
-    "radial": Case("small Pincat.mat", "radial", 6, True, (0.0017, 0.003, 0.001, 4)),
-    "cartesian": Case("small Pincat.mat", "cartesian", 8, True, (0.002, 0.003, 0.001, 4)),
-    "phantom": Case("phantom", "golden", 8, True, (0.004, 0.007, 0.003, 15)),
-    "video": Case("highway.avi", "golden", 8, True, (0.005, 0.012, 0.004, 1.5)),
-}
+def measure(frames: np.ndarray, operators: Any) -> Measurements:
+    return Measurements(operators.forward(frames), operators)
 
 
-def shrink(X, factor):
-    q, rows, _ = X.shape
-    return X.reshape(q, rows // factor, factor, -1, factor).mean(axis=(2, 4))
+def spectra(frames: np.ndarray) -> np.ndarray:
+    return fft.fftshift(fft.fft2(fft.ifftshift(frames, (1, 2)), norm="ortho"), (1, 2))
 
 
-def load(sequence, quick):
-    """The frames, with a maximum of 1, or None if their file is missing."""
-    path = Path(os.environ.get("LRSCCS_DATA", ".")) / sequence.split()[-1]
-    if sequence == "phantom":
-        X = sum(datasets.moving_phantom(30, (64, 64), random_state=0))
-    elif not path.exists():
-        return None
-    elif path.suffix == ".mat":
-        X = np.moveaxis(loadmat(path)["X"], -1, 0)
-        X = shrink(X[:30], 2) if sequence.startswith("small") else X
-    else:
-        import av
-
-        with av.open(str(path)) as video:
-            frames = [f.to_ndarray(format="gray") for f in islice(video.decode(video=0), 300, 330)]
-        X = shrink(np.array(frames)[:, :, 32:288], 4)
-    X = shrink(X[:8], X.shape[2] // 32) if quick else X
-    return (X / X.max()).astype(np.float32)
+def nmse(found: np.ndarray, truth: np.ndarray) -> float:
+    return relative_error(found, truth) ** 2
 
 
-def measure(X, case):
-    q, shape = len(X), X.shape[1:]
-    maps = datasets.simulate_coil_maps(8, shape) if case.noisy_coils else None
-    if case.sampling == "radial":
-        spokes = datasets.radial_trajectory(q, case.amount, 2 * max(shape))
-        operators = NonuniformFourierOperator(spokes, shape, maps)
-    elif case.sampling == "golden":
-        operators = FourierOperator(datasets.golden_angle_mask(q, shape, case.amount), maps)
-    else:
-        operators = FourierOperator(datasets.variable_density_mask(q, shape, case.amount, 0), maps)
-    Y = operators.forward(X)
-    if case.noisy_coils:  # 30 dB below the mean power of the samples
-        sigma = np.sqrt(1e-3 * np.sum(abs(Y) ** 2) / operators.counts.sum() / 2)
-        Y += sigma * (np.random.default_rng(0).normal(size=(*Y.shape, 2)) @ [1, 1j])
-    return Y, operators
+def recover(data: Measurements) -> np.ndarray:
+    return AltGDminMRI(n_jobs=2).fit_predict(data)
 
 
-def nmse(X, found):
-    """The field's error: each frame gets its best complex scale."""
-    X, found = X.reshape(len(X), -1), found.reshape(len(X), -1).astype(complex)
-    scales = np.vecdot(found, X) / np.maximum(np.vecdot(found, found).real, 1e-300)
-    error = np.sum(abs(X - scales[:, None] * found) ** 2) / np.sum(X**2)
-    return float(np.nan_to_num(error, nan=np.inf))
+def view_sharing(frames: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The simplest baseline: a missing sample is taken from the nearest frame that has it."""
+    times = np.arange(len(mask))
+    kspace, shared = spectra(frames) * mask, []
+    for k in times:
+        nearest = np.argmin(np.where(mask, abs(times - k)[:, None, None], np.inf), axis=0)
+        shared.append(np.take_along_axis(kspace, nearest[None], 0)[0])
+    return fft.fftshift(fft.ifft2(fft.ifftshift(shared, (1, 2)), norm="ortho"), (1, 2))
 
 
-def write_cfl(path, array, axes):
-    """Axis i of `array` becomes BART's axis ``axes[i]``."""
-    array = np.moveaxis(
-        array.reshape(array.shape + (1,) * (11 - array.ndim)), range(len(axes)), axes
-    )
-    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
-    array.astype(np.complex64).ravel("F").tofile(path.with_suffix(".cfl"))
+def series(args: Any) -> None:
+    """Errors and seconds on two threads. BART's include reading and writing its files"""
+    rows, has_bart = [], bool(shutil.which("bart"))
+    for name, settings in list(BEST.items())[: 1 if args.quick else None]:
+        frames, mask = read(name, args.quick)
+        data = measure(frames, FourierOperator(mask))
+        seconds = median_time(partial(recover, data), 1 if args.quick else 3)
+        row = [name, nmse(view_sharing(frames, mask), frames), nmse(recover(data), frames), seconds]
+        for options in settings if has_bart else ():
+            options += " -i2" if args.quick else ""
+            found, seconds = timed(partial(bart.pics, spectra(frames) * mask, options, 2))
+            row += [nmse(found, frames), seconds]
+        rows.append(row)
+    peers = [cell for name in bart.PENALTIES for cell in (f"BART, {name}", "seconds") if has_bart]
+    table(["series", "view sharing", "AltGDminMRI", "seconds", *peers], rows)
 
 
-def bart(Y, operators, options):
-    """The frames from `bart pics`, and the seconds that it took."""
-    q, shape = len(Y), operators.frame_shape
-    maps = np.ones((1, *shape)) if operators.coil_maps is None else operators.coil_maps
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        write_cfl(folder / "maps", maps, (3, 0, 1))
-        if isinstance(operators, FourierOperator):
-            kspace = np.zeros((q, len(maps), *shape), Y.dtype)
-            for grid, y, mask, count in zip(
-                kspace, Y, operators.mask, operators.counts, strict=True
-            ):
-                grid[:, mask] = y[:count].reshape(len(maps), -1)
-            write_cfl(folder / "kspace", kspace, (10, 3, 0, 1))
+def sweep(args: Any) -> None:
+    """BART's best weights, by factors of 3. This takes an hour"""
+    if not shutil.which("bart"):
+        return print("BART is not installed.")
+
+    def best(name: str, penalty: str) -> list[Any]:
+        frames, mask = read(name, args.quick)
+        kspace, few = spectra(frames) * mask, " -i1" if args.quick else ""
+        found = bart.search(penalty, lambda given: nmse(bart.pics(kspace, given + few, 1), frames))
+        return [name, penalty, *found]
+
+    names = list(BEST)[: 1 if args.quick else None]
+    rows = (best(name, penalty) for name in names for penalty in bart.PENALTIES)
+    return table(["series", "penalty", "options", "error", "runs"], rows)
+
+
+def time_prior(args: Any) -> None:
+    """What the prior along time gains, and that it does no harm"""
+    rows = []
+    for name in [*BEST, "Pincat"][: 1 if args.quick else None]:
+        frames, mask = read(name, args.quick)
+        data, order = measure(frames, FourierOperator(mask)), np.arange(len(frames))
+        np.random.default_rng(0).shuffle(order)
+        rows.append([name, nmse(recover(data), frames), nmse(recover(data[order]), frames[order])])
+    table(["series", "error", "with the frames shuffled"], rows)
+
+    frames, mask = read("perfusion", args.quick)
+    found = recover(measure(frames, FourierOperator(mask))).reshape(frames.shape)
+    # The left ventricle is the largest patch that the bolus brightens most, after the right one.
+    gain, peak_at = np.ptp(abs(frames), axis=0), abs(frames).argmax(axis=0)
+    bright = gain > 0.5 * gain.max()
+    patches = ndimage.label(bright & (peak_at >= np.mean(peak_at[bright])))[0]
+    ventricle = patches == 1 + np.bincount(patches.ravel())[1:].argmax()
+    peak, true_peak = (abs(each)[:, ventricle].mean(axis=1).max() for each in (found, frames))
+    print(f"The left ventricle's peak is {peak / true_peak:.3f} of the true one.")
+
+    frames, mask = read("urea", args.quick)
+    found = recover(measure(frames, FourierOperator(mask))).reshape(frames.shape)
+    unseen = nmse(spectra(found)[~mask], spectra(frames)[~mask])
+    print(f"urea, which is mostly noise: an error of {unseen:.3f} on the samples left out.")
+
+
+def with_coils(frames: np.ndarray, operators: Any) -> Measurements:
+    """The samples, with noise 30 dB below their mean power."""
+    Y = operators.forward(frames)
+    sigma = np.sqrt(1e-3 * np.sum(abs(Y) ** 2) / operators.counts.sum() / 2)
+    noise = np.random.default_rng(0).standard_normal((*Y.shape, 2), np.float32)
+    return Measurements(Y + np.float32(sigma) * noise.view(np.complex64)[..., 0], operators)
+
+
+def clinical(args: Any) -> None:
+    """30 frames of `breathing`, enlarged, with simulated coils and noise"""
+    source, rows = read("breathing", args.quick)[0][:30], []
+    q = len(source)
+    for name, shape, coils in (("1 line in 8", (184, 256), 16), ("13 spokes", (160, 160), 8)):
+        shape = source.shape[1:] if args.quick else shape
+        frames = ndimage.zoom(source, (1, *np.divide(shape, source.shape[1:])))
+        maps = datasets.simulate_coil_maps(coils, shape).astype(np.complex64)
+        if "spokes" in name:
+            spokes = datasets.radial_trajectory(q, 13, 2 * shape[0])
+            data = with_coils(frames, NonuniformFourierOperator(spokes, shape, maps))
         else:
-            # BART gets the density weights too, which it applies to the k-space itself.
-            weights = np.sqrt(operators.density_compensation()).reshape(q, len(maps), -1)
-            points = np.pad(operators.trajectory * shape / (2 * np.pi), [(0, 0), (0, 0), (0, 1)])
-            write_cfl(folder / "kspace", Y.reshape(weights.shape), (10, 3, 1))
-            write_cfl(folder / "weights", weights[:, 0], (10, 1))
-            write_cfl(folder / "points", points, (10, 1, 0))
-            options += " -e -t points -p weights"
-        command = ["bart", "pics", "-S", *options.split(), "kspace", "maps", "out"]
-        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        start = perf_counter()
-        subprocess.run(
-            command, cwd=folder, env=os.environ | threads, check=True, capture_output=True
-        )
-        seconds = perf_counter() - start
-        frames = np.fromfile(folder / "out.cfl", np.complex64).reshape((*shape, q), order="F")
-    return np.moveaxis(frames, -1, 0), seconds
+            mask = datasets.variable_density_mask(q, shape, 8, 0)
+            data = with_coils(frames, FourierOperator(mask, maps))
+        error, transform = nmse(recover(data), frames), partial(fft.fft2, frames[:, None] * maps)
+        rounds = [
+            (median_time(partial(transform, workers=2), 5), timed(partial(recover, data))[1])
+            for _ in range(1 if args.quick else 3)
+        ]
+        unit, seconds = np.median(rounds, axis=0)
+        rows.append([name, shape, coils, error, seconds, unit, seconds / unit])
+    table(["sampling", "matrix", "coils", "error", "seconds", "FFT, seconds", "FFTs"], rows)
 
 
-def timed(model, Y, operators):
-    start = perf_counter()
-    return model.fit(Y, operators).reconstruct(), perf_counter() - start
+def live(args: Any) -> None:
+    """Frame by frame after a first batch of 20; errors are over the batch fit's on those frames"""
+    rows = []
+    for name in ["perfusion", "breathing"][: 1 if args.quick else None]:
+        frames, mask = read(name, args.quick)
+        data, row = measure(frames, FourierOperator(mask)), [name]
+        batch, model = nmse(recover(data)[20:], frames[20:]), AltGDminMRI(n_jobs=2).fit(data[:20])
+        for step in (model.predict, lambda frame, m=model: m.partial_fit(frame).reconstruct()):
+            runs = [timed(partial(step, data[k : k + 1])) for k in range(20, len(data))]
+            found, seconds = zip(*runs, strict=True)
+            row += [nmse(np.vstack(found), frames[20:]) / batch, 1e3 * np.median(seconds)]
+        rows.append(row)
+    table(["series", "`predict`", "ms a frame", "`partial_fit`", "ms a frame"], rows)
 
 
-def sweep(run, start, quick, first=None):
-    """Runs at neighbouring weights, widened while the best is at an edge; and how that ended."""
-    runs = {0: first or run(start)}
-    while not quick:
-        best = min(runs, key=runs.get)
-        missing = [i for i in (best - 1, best + 1) if i not in runs]
-        if not missing:
-            return list(runs.values()), "yes"
-        if len(runs) > 2 and runs[best][0] > 0.99 * runs[2 * best - missing[0]][0]:
-            return list(runs.values()), "level to 1%"
-        if len(runs) == 6:
-            break
-        runs[missing[0]] = run(start * STEP ** missing[0])
-    return list(runs.values()), "NO: at an edge"
-
-
-def compete(name, method, X, quick):
-    """The (NMSE, seconds, setting) of each run of a method, and whether the best is bracketed."""
-    case, (Y, operators) = CASES[name], measure(X, CASES[name])
-    iterations = 5 if quick else 200
-
-    def note(found, seconds, setting):
-        result = (nmse(X, found), seconds, setting)
-        print(f"{name}: {METHODS[method]} {setting}: {result[0]:.5f}", file=sys.stderr, flush=True)
-        return result
-
-    def pics(weight):
-        if method == "llr":
-            options = f"-i{iterations} -R L:3:3:{weight:.2g} -b{max(X.shape[2] // 8, 8)}"
-        else:
-            options = f"-i{iterations} -R T:1024:0:{weight:.2g} -u{25 * weight:.2g}"
-        return note(*bart(Y, operators, options), options)
-
-    def lslin(weight, ratio):
-        model = LSLinBaseline(
-            weight, weight * ratio, sparse_domain="temporal_fft", max_iter=iterations
-        )
-        setting = f"lambda_l={weight:.2g}, lambda_s={weight * ratio:.2g}"
-        with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
-            return (*note(*timed(model, Y, operators), setting), weight)
-
-    with threadpool_limits(1):
-        if method == "ours":
-            with warnings.catch_warnings(action="ignore"):
-                AltGDminMRI(max_iter=1).fit(Y[:2], operators[:2])  # load the compiled kernels
-            return [note(*timed(AltGDminMRI(random_state=0), Y, operators), "defaults")], ""
-        if method != "lslin":
-            return sweep(pics, case.starts[method == "tv"], quick)
-        runs, inside = sweep(lambda weight: lslin(weight, case.starts[3]), case.starts[2], quick)
-        best = min(runs)
-        more, also = sweep(lambda ratio: lslin(best[3], ratio), case.starts[3], quick, best)
-        return runs + [run for run in more if run is not best], min(inside, also)  # the worse
-
-
-def report(frames, results):
-    print(
-        "| case | method | best setting | runs | bracketed | NMSE | seconds |\n" + "|---" * 7 + "|"
+def volume(args: Any) -> None:
+    """A beating ball of 96³ × 20 frames, with 4 coils and one line in eight"""
+    q, shape = 20, (12 if args.quick else 96,) * 3
+    radius = np.linalg.norm(np.indices(shape, np.float32).T / shape[0] - 0.5, axis=-1)
+    frames = np.float32(
+        [(radius < 0.4) + 1.0 * (radius < 0.2 + 0.03 * np.sin(k)) for k in range(q)]
     )
-    for name in frames:
-        for method in ("ours", "llr", "tv", "lslin"):
-            if (name, method) in results:
-                runs, inside = results[name, method]
-                error, seconds, setting = min(runs)[:3]
-                cells = f"`{setting}` | {len(runs)} | {inside} | {error:.5f} | {seconds:.1f}"
-                print(f"| {name} | {METHODS[method]} | {cells} |")
-    print(
-        "\n| case | frames | sampling | NMSE / best peer's | BART's best run's time / ours "
-        "| target | met |\n" + "|---" * 7 + "|"
+    maps = datasets.simulate_coil_maps(4, shape).astype(np.complex64)
+    data = with_coils(frames, FourierOperator(datasets.variable_density_mask(q, shape, 8, 0), maps))
+    model, size = AltGDminMRI(n_jobs=2), 8 * len(maps) * frames.size
+    memory, seconds = timed(lambda: peak_bytes(lambda: model.fit(data)))
+    table(
+        ["zero-filled k-space, MB", "the fit's memory over that", "seconds", "error"],
+        [(size / 1e6, memory / size, seconds, nmse(model.reconstruct(), frames))],
     )
-    for name, X in frames.items():
-        case = CASES[name]
-        best = {method: min(runs) for (of, method), (runs, _) in results.items() if of == name}
-        ours = best.pop("ours")
-        ratio = ours[0] / min(best.values())[0]
-        speed = min(best["llr"], best["tv"])[1] / ours[1] if "llr" in best else None
-        sampling = {
-            "golden": f"{case.amount} golden-angle lines",
-            "radial": f"{case.amount} radial spokes",
-            "cartesian": f"1 Cartesian line in {case.amount}",
-        }[case.sampling] + (", 8 coils, 30 dB" if case.noisy_coils else "")
-        target = "< 1" if case.noisy_coils else "≤ 0.75 and ≥ 5"
-        if speed is None:
-            verdict = "no BART | " + target + " | unknown"
-        else:
-            met = ratio < 1 if case.noisy_coils else ratio <= 0.75 and speed >= 5
-            verdict = f"{speed:.1f} | {target} | {'yes' if met else 'NO'}"
-        print(f"| {name} | {'×'.join(map(str, X.shape))} | {sampling} | {ratio:.2f} | {verdict} |")
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, help="a subset; all by default")
-    parser.add_argument("--jobs", type=int, default=2, help="runs side by side (default: 2)")
-    parser.add_argument("--quick", action="store_true", help="a smoke test, with no sweeps")
-    args = parser.parse_args()
-    names = args.cases or (["radial", "phantom"] if args.quick else CASES)
-    frames = {name: load(CASES[name].sequence, args.quick) for name in names}
-    for name in [name for name in frames if frames[name] is None]:
-        print(f"Skipped {name}: LRSCCS_DATA has no {CASES[name].sequence.split()[-1]}.\n")
-        del frames[name]
-    methods = list(METHODS) if shutil.which("bart") else ["ours", "lslin"]
-    tasks = [(name, method) for method in methods for name in frames]
-    found = Parallel(1 if args.quick else args.jobs)(
-        delayed(compete)(name, method, frames[name], args.quick) for name, method in tasks
-    )
-    if args.quick:
-        print("A smoke test on tiny frames with five iterations of the peers: not a comparison.\n")
-    report(frames, dict(zip(tasks, found, strict=True)))
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", RecoveryWarning)  # the errors are measured instead
+    run(__doc__, series, time_prior, clinical, live, volume, sweep)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import data_path, median_time, recording, relative_error, run, table
+from common import data_path, median_time, recording, relative_error, run, table, timed
 
 from lrsccs import AltGDminLPS, Separator
 from lrsccs.datasets import moving_phantom
@@ -154,19 +154,13 @@ def command(args: Any) -> None:
             jobs[name] = partial(peer_masks, make, VideoReader(path, colour=True))
         # SuBSENSE takes minutes, so it runs once.
         times = {
-            name: time_once(job) if name == "SuBSENSE" else median_time(job, 1 if args.quick else 3)
+            name: timed(job)[1] if name == "SuBSENSE" else median_time(job, 1 if args.quick else 3)
             for name, job in jobs.items()
         }
     ours = times["`lrsccs separate`"]
     table(["method", "seconds", "ratio"], ((name, t, t / ours) for name, t in times.items()))
     if not args.quick and "SuBSENSE" not in times:
         print("SuBSENSE was left out, as pybgs is not installed.")
-
-
-def time_once(job: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
 
 
 if __name__ == "__main__":

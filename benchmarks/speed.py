@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,16 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from common import error_curve, median_time, recording, relative_error, run, sketch, table
+from common import (
+    error_curve,
+    median_time,
+    peak_bytes,
+    recording,
+    relative_error,
+    run,
+    sketch,
+    table,
+)
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -21,14 +29,6 @@ from lrsccs import AltGDminLPS, LSLinBaseline, RecoveryWarning
 from lrsccs.datasets import make_problem, moving_phantom
 
 Curves = dict[str, tuple[np.ndarray, np.ndarray]]
-
-
-def peak_bytes(work: Any) -> int:
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def show_curves(curves: Curves, levels: list[float], floor: float, unit: str, path: Any) -> None:

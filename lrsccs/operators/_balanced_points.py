@@ -14,6 +14,7 @@ class BalancedPoints(Balanced):
     """Takes each frame to its samples and back while it is in the cache."""
 
     operators: NonuniformFourierOperator
+    pooled_steps = 3  # the density weights leave little to do
 
     def __init__(self, Y: Array, operators: NonuniformFourierOperator) -> None:
         super().__init__(Y, operators, operators.coil_maps)

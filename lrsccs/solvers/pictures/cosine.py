@@ -4,7 +4,7 @@ Each coefficient c becomes c |c|² / (|c|² + v). The cubes shift at random from
 next, which hides their seams (cycle spinning: Coifman and Donoho, 1995).
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -34,6 +34,7 @@ def shrink_cosines(
     threads.map(work, np.array_split(times, min(threads.count, len(times))))
 
 
+@lru_cache(maxsize=64)
 def _runs(length: int, shift: int) -> Array:
     """Indices in runs of four. A run at an end is filled by mirroring what it has."""
     indices = np.arange(-shift, length + -(length + shift) % _SIDE).reshape(-1, _SIDE)

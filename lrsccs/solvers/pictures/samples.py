@@ -17,6 +17,8 @@ from .grid import CHUNK
 
 #: The mean image is only a start, so conjugate gradients stop at this relative residual.
 _MEAN_TOL = 1e-4
+#: A share of the mean image that is more than rounding leaves.
+_FAINT = 1e-2
 #: The gradient step, in units of 1 / ‖Aᴴ W A‖. With FISTA's momentum, over 4/3 is unstable.
 _STEP = 1.25
 #: The noise is read off this quantile of the held-out squared errors: model error swells the rest.
@@ -102,11 +104,13 @@ class Samples:
         power = max(float(squared_norms(mean)), energy / len(self.counts)) / len(mean)
         return mean, float(np.sqrt(power)) or 1.0
 
-    def hides_brightness(self) -> bool:
+    def hides_brightness(self, mean: Array) -> bool:
         """Whether a constant image leaves no trace. No prior can make up for that."""
-        seen = self._pool()(self.support.astype(self.dtype))
-        return bool(squared_norms(seen) < _MEAN_TOL**2 * self.support.sum())
+        constant = self.support.astype(self.dtype) / float(np.sqrt(self.support.sum() or 1))
+        if abs(constant @ mean) >= _FAINT * np.linalg.norm(mean):
+            return False  # the mean image shows it, which saves a pass
+        return bool(np.linalg.norm(self._pool(held_too=True)(constant)) < _MEAN_TOL)
 
-    def _pool(self) -> Callable[[Array], Array]:
-        parts = [(block.form, block.weights) for block in self.blocks]
+    def _pool(self, held_too: bool = False) -> Callable[[Array], Array]:
+        parts = [(b.form, b.form.weights if held_too else b.weights) for b in self.blocks]
         return self.blocks[0].form.pool(parts, self._threads.map)

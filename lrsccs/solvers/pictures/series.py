@@ -132,8 +132,9 @@ class Series:
         for _ in range(2 if extra > 0 else 1):
             B, U = _power_step(target, U, columns, self.threads)
         U, tiles = U.reshape(rank, *self.frames.shape[1:]), self.grid.tiles(self._rng)
-        for edges, weight in ((True, self._style.edges), (False, self._style.basis_values)):
-            U = filter_basis(U, self.grid, tiles, weight * variance, edges, self.threads)
+        for edges, weight in ((True, self._style.basis_edges), (False, self._style.basis_values)):
+            if weight:
+                U = filter_basis(U, self.grid, tiles, weight * variance, edges, self.threads)
         return B, self.as_rows(U)
 
     def split(self, B: Array, U: Array, variance: float, push: float) -> None:
@@ -147,7 +148,7 @@ class Series:
             shrink_remainder(
                 found,
                 self.grid,
-                self._style.edges * variance,
+                self._style.remainder_edges * variance,
                 self._style.remainder_values * variance,
             )
             state = (a[at].ravel() for a in (self.frames, self.ahead, self.remainder))

@@ -56,9 +56,9 @@ def solve(
     unit, rank, style = peak(data), min(settings.rank, len(data)), settings.style
     with Threads(n_jobs) as threads:
         samples = Samples.of(System(data).compressed(), unit, threads)
-        doubts = [_NO_BRIGHTNESS] if samples.hides_brightness() else []
         samples.hold_out(HoldOut(FIT_STRIDE, settings.seed))
         mean, size = samples.mean_image()
+        doubts = [_NO_BRIGHTNESS] if samples.hides_brightness(mean) else []
         start = State.of(np.tile(mean, (len(data), 1)), mean[None])
         series = Series(start, Grid(data.operators.frame_shape), style, threads, settings.seed)
         schedule = Schedule(size, settings.smoothing, style.cooling_steps)

@@ -33,7 +33,7 @@ WINDOW = 14
 #: Its iterations for each new frame.
 _ITERATIONS = 2
 #: Its most basis images.
-_RANK = 12
+_RANK = 10
 #: One frame has few held-out measurements, so the threshold follows over this many.
 _SETTLING = 4
 #: New frames have had few iterations, so their remainder must stand out of a larger variance.
@@ -80,18 +80,12 @@ class Stream:
             blocks = _last(self.blocks, max(WINDOW - q, q)) + samples.blocks
             window = Samples(blocks, threads)
             earlier = self.state.last(max(len(window.counts) - q, WINDOW - q))
-            series = Series(
-                earlier.followed_by(new),
-                self.grid,
-                settings.style,
-                threads,
-                settings.seed + self.seen,
-            )
+            style = replace(settings.style, basis_edges=0)  # in a window they gain nothing
+            state, seed = earlier.followed_by(new), settings.seed + self.seen
+            series = Series(state, self.grid, style, threads, seed)
             residuals = _refresh(series, window, q, threshold, settings)[-q:]
 
-            solution = to_solution(
-                data, series, samples, threshold, self.unit, settings.style.is_consistent
-            )
+            solution = to_solution(data, series, samples, threshold, self.unit, style.is_consistent)
         residual = samples.relative(residuals)
         solution.converged = True
         judge(solution, data, samples.holdout_error(held), residual, threshold / (size or 1))

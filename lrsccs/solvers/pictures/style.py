@@ -5,17 +5,18 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Style:
-    """The first five are the variances of the priors, over the square of the threshold."""
+    """The first six are the variances of the priors, over the square of the threshold."""
 
     along_motion: float
     texture: float
     remainder_values: float
-    edges: float = 0.36  # of the basis and of the remainder
+    remainder_edges: float = 0.36
+    basis_edges: float = 0.36
     basis_values: float = 0.072
     #: The fewest iterations in which the threshold falls.
     cooling_steps: int = 18
     #: In a stream, the iterations that new frames take on their own.
-    live_steps: int = 8
+    live_steps: int = 7
     #: Whether the measurements are trusted, so that the frames end by agreeing with them.
     is_consistent: bool = False
 
