@@ -18,6 +18,8 @@ def lrsccs(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             found = stop.code
         out, err = capsys.readouterr()
+        # This goes to whichever test comes first in a fresh clone.
+        err = err.replace("lrsccs: compiling kernels; later runs reuse them.\n", "")
         assert found == status, err
         assert "Traceback" not in err
         assert "fault in lrsccs" not in err
