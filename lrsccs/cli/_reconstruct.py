@@ -23,7 +23,9 @@ from ._summary import Summary
 from ._terminal import report, size_of
 from ._truth import Truth
 
-_KSPACE = ("coil_maps", "mask", "trajectory", "units", "variable", "virtual_coils", "smoothing")
+_COILS = ("coil_maps", "virtual_coils", "map_sets")
+_SAMPLING = ("mask", "trajectory", "units", "spokes_per_frame", "no_delay_correction")
+_KSPACE = (*_COILS, *_SAMPLING, "variable", "smoothing")
 _CLUSTER = ("workers", "scheduler")
 # What each kind of input is called, and the options that mean nothing for it.
 _KINDS = {
