@@ -20,10 +20,10 @@ def resting(size: float, smoothing: float, noise: float) -> float:
     return max(_NOISE_MULTIPLE * smoothing * noise, _LOWEST * size)
 
 
-def falling(size: float, last: float) -> list[float]:
+def falling(size: float, last: float, cooling: float = _COOLING) -> list[float]:
     """The thresholds of a fit to pixels of this size, down to `last`."""
     first = max(FIRST * size, last)
-    return (first * _COOLING ** np.arange(np.log(last / first) / np.log(_COOLING))).tolist()
+    return (first * cooling ** np.arange(np.log(last / first) / np.log(cooling))).tolist()
 
 
 class Schedule:

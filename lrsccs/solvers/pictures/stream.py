@@ -1,7 +1,7 @@
 """A stream of frames, in constant memory.
 
 The last frames are kept with their measurements, as a window. New frames start as the one before
-them, x′ = b′ U + s′, and are fitted as x′ + (b − b′) U + s while the threshold falls. Their
+them, and are fitted as b U + s while the threshold falls, with b drawn to that frame's. Their
 held-out measurements give the threshold anew, so it rises when the scene changes. Then the whole
 window takes a few iterations of the batch fit, which bring the basis up to date. They keep their
 momentum from one batch to the next.
@@ -23,7 +23,7 @@ from .encode import Prior
 from .grid import Grid
 from .result import PictureSolution, judge, to_solution
 from .samples import Samples
-from .schedule import FIRST, resting
+from .schedule import falling, resting
 from .series import MOMENTUM, Series, momentum
 from .solver import Settings
 from .state import State
@@ -103,28 +103,21 @@ class Stream:
         start = np.tile(old.frames[-1], (q, 1))
         state = replace(State.of(start, old.basis), order=old.order)
         series = Series(state, self.grid, settings.style, threads, settings.seed + self.seen)
-        # The last row, whose coefficient stays at 1, carries over the last frame's remainder.
-        rows = np.vstack([old.basis, np.float32(old.order) * old.remainder[-1:]])
-        U = rows.view(np.float32)
-        mean = old.coefficients.mean(axis=0)
-        B = np.tile(np.append(mean + old.order * (old.coefficients[-1] - mean), 1), (q, 1))
-        B = B.astype(np.float32)
-        centre, gram = B[0].copy(), (U[:-1] @ U.T).astype(float)
+        U, mean = old.basis.view(np.float32), old.coefficients.mean(axis=0)
+        centre, gram = mean + old.order * (old.coefficients[-1] - mean), (U @ U.T).astype(float)
         precision = np.diag(1 / (np.mean(old.coefficients**2, axis=0, dtype=float) + 1e-12))
 
-        first = max(FIRST * size, self.threshold)
-        for step, threshold in enumerate(
-            np.geomspace(first, self.threshold, settings.style.live_steps)
-        ):
-            variance = float(threshold**2)
+        thresholds = [*falling(size, self.threshold, settings.style.live_cooling), self.threshold]
+        for step, threshold in enumerate(thresholds):
+            variance = threshold**2
             held = samples.descend(series.as_rows(series.ahead))[1]
             series.follow_motion(variance, old.frames[-1])
             series.smooth(variance)
-            misfit = U[:-1] @ series.take_remainder().view(np.float32).T - (gram @ centre)[:, None]
-            B[:, :-1] = centre[:-1] + np.linalg.solve(gram[:, :-1] + variance * precision, misfit).T
-            series.split(B, rows, _CAUTION * variance, momentum(step + 1))
+            misfit = series.take_remainder().view(np.float32) @ U.T - centre @ gram
+            B = centre + np.linalg.solve(gram + variance * precision, misfit.T).T
+            series.split(B.astype(np.float32), old.basis, _CAUTION * variance, momentum(step + 1))
         found = series.state()
-        return State.of(found.frames, old.basis, found.remainder + rows[-1]), held
+        return State.of(found.frames, old.basis, found.remainder), held
 
 
 def _refresh(
