@@ -134,9 +134,10 @@ class PictureEstimator(FactoredEstimator):
         q, _, n = data.operators.shape
         check_memory(6 * q * n * data.Y.itemsize, "A fit, which holds six copies of the series,")
         Layout.of(data)  # refuses operators whose scale is out of range
+        smoothing = check_number(self.smoothing, "smoothing", high=1e3)
         return Settings(
             rank=min(self._given_rank() or _DEFAULT_RANK, n),
-            smoothing=check_number(self.smoothing, "smoothing", high=1e3),
+            noise_multiple=smoothing * self._style.noise_multiple,
             max_iter=check_count(self.max_iter, "max_iter"),
             seed=0 if self.random_state is None else as_seed(self.random_state),
             style=self._style,

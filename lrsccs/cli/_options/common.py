@@ -47,7 +47,12 @@ def add_model(parser: ArgumentParser) -> None:
         metavar="S",
         help="the most outliers in a frame, as a number or a share (default: from the data)",
     )
-    add("--batch", type=at_least(1), metavar="N", help="frames streamed at once (default: 50)")
+    add(
+        "--batch",
+        type=at_least(1),
+        metavar="N",
+        help="frames streamed at once (default: 50; k-space: 1)",
+    )
 
 
 def checked(convert: Callable[[str], Any], is_valid: Callable[[Any], bool], wanted: str) -> Any:

@@ -14,7 +14,7 @@ from .grid import Grid
 from .result import frame_fits, last_remainder
 from .samples import Samples
 from .schedule import falling
-from .series import Series, momentum
+from .series import Series
 from .state import State
 from .style import Style
 
@@ -37,7 +37,8 @@ class Subspace:
 
     def coefficients(self, frames: Array, variance: float) -> Array:
         """The posterior mean, if the frames have errors of this variance."""
-        found = (frames.conj() @ self.basis.T).conj()
+        # Frame by frame, as BLAS rounds a row by how many others come with it.
+        found = (frames.conj()[:, None] @ self.basis.T)[:, 0].conj()
         return self.centre + (found - self.centre) * (self.spread / (self.spread + variance))
 
 
@@ -84,5 +85,5 @@ def _iterate(samples: Samples, prior: Prior, threads: Threads) -> tuple[Series, 
     for iteration, threshold in enumerate(falling(size, 1.0) + [1.0] * _AT_REST):
         samples.descend(series.as_rows(series.ahead))
         B = space.coefficients(series.take_remainder(), threshold**2)
-        series.split(B, space.basis, threshold**2, momentum(iteration + 1))
+        series.split(B, space.basis, threshold**2, prior.style.momentum(iteration + 1))
     return series, B

@@ -5,8 +5,6 @@ import numpy as np
 #: The first threshold and the lowest, over the root mean square of a pixel.
 FIRST, _LOWEST = 0.83, 2e-3
 _COOLING = 0.87
-#: The threshold comes to rest at this many standard deviations of the noise.
-_NOISE_MULTIPLE = 1.2
 #: It is at rest when two iterations leave this share of it.
 _STILL = 0.93
 #: Cooling ends after this many iterations at the latest.
@@ -15,9 +13,9 @@ _LATEST = 100
 _POLISH, _POLISH_AT_LOWEST = 6, 24
 
 
-def resting(size: float, smoothing: float, noise: float) -> float:
+def resting(size: float, multiple: float, noise: float) -> float:
     """The threshold that this noise calls for, where a pixel has this root mean square."""
-    return max(_NOISE_MULTIPLE * smoothing * noise, _LOWEST * size)
+    return max(multiple * noise, _LOWEST * size)
 
 
 def falling(size: float, last: float, cooling: float = _COOLING) -> list[float]:
@@ -27,14 +25,14 @@ def falling(size: float, last: float, cooling: float = _COOLING) -> list[float]:
 
 
 class Schedule:
-    """`size` is the root mean square of a pixel, and `smoothing` multiplies the final threshold.
+    """`size` is the root mean square of a pixel, and the final threshold is `multiple` × the noise.
 
     Unless it reaches the lowest one, the threshold is free to fall for `fewest` iterations.
     """
 
-    def __init__(self, size: float, smoothing: float, fewest: int) -> None:
+    def __init__(self, size: float, multiple: float, fewest: int) -> None:
         self._fewest = fewest
-        self.threshold, self._size, self._smoothing = FIRST * size, size, smoothing
+        self.threshold, self._size, self._multiple = FIRST * size, size, multiple
         self._past: list[float] = []
         self._polished = 0
         self.cooling = True
@@ -51,7 +49,7 @@ class Schedule:
         if not self.cooling:
             self._polished += 1
             return
-        self.threshold = max(_COOLING * self.threshold, resting(self._size, self._smoothing, noise))
+        self.threshold = max(_COOLING * self.threshold, resting(self._size, self._multiple, noise))
         self._past.append(self.threshold)
         at_rest = len(self._past) >= self._fewest and self.threshold > _STILL * self._past[-3]
         self.cooling = not (at_rest or self._is_lowest or len(self._past) >= _LATEST)

@@ -20,12 +20,6 @@ from .temporal import draw_together, order
 
 #: The share of their difference by which each of two neighbours in time moves.
 _PULL = 0.4
-MOMENTUM = 0.8
-
-
-def momentum(iteration: int) -> float:
-    """FISTA's, but capped, because the problem changes under it."""
-    return min(MOMENTUM, iteration / (iteration + 3))
 
 
 class Series:

@@ -23,7 +23,7 @@ from .grid import Grid
 from .result import PictureSolution, judge, to_solution
 from .samples import Samples, peak
 from .schedule import Schedule
-from .series import Series, momentum
+from .series import Series
 from .state import State
 from .style import Style
 
@@ -43,7 +43,7 @@ class Settings:
     """What the estimator chooses."""
 
     rank: int  # counts the mean image
-    smoothing: float
+    noise_multiple: float
     max_iter: int
     seed: int
     style: Style
@@ -61,7 +61,7 @@ def solve(
         doubts = [_NO_BRIGHTNESS] if samples.hides_brightness(mean) else []
         start = State.of(np.tile(mean, (len(data), 1)), mean[None])
         series = Series(start, Grid(data.operators.frame_shape), style, threads, settings.seed)
-        schedule = Schedule(size, settings.smoothing, style.cooling_steps)
+        schedule = Schedule(size, settings.noise_multiple, style.cooling_steps)
         holdout_error, residual = None, 0.0
 
         def solution() -> PictureSolution:
@@ -84,7 +84,7 @@ def solve(
                 series.find_order()
                 series.find_motion()
             images = min(rank, 2 + iteration * max(rank - 2, 0) // _JOINING)
-            series.filter(schedule.threshold, images, momentum(iteration + 1))
+            series.filter(schedule.threshold, images, style.momentum(iteration + 1))
             residual = samples.relative(residuals)
             monitor.record(residual, images, solution)
             if schedule.done:

@@ -24,7 +24,7 @@ from .grid import Grid
 from .result import PictureSolution, judge, to_solution
 from .samples import Samples
 from .schedule import falling, resting
-from .series import MOMENTUM, Series, momentum
+from .series import Series
 from .solver import Settings
 from .state import State
 
@@ -38,6 +38,7 @@ _RANK = 10
 _SETTLING = 4
 #: New frames have had few iterations, so their remainder must stand out of a larger variance.
 _CAUTION = 2
+_MOMENTUM = 0.8
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Stream:
             size = float(np.sqrt(squared_norms(self.state.frames[-1]) / self.grid.size))
             new, held = self._fit_new(samples, size, settings, threads)
             samples.use_all()
-            found = resting(size, settings.smoothing, samples.noise_level(held))
+            found = resting(size, settings.noise_multiple, samples.noise_level(held))
             threshold = self.threshold + (found - self.threshold) * min(q / _SETTLING, 1)
 
             blocks = _last(self.blocks, max(WINDOW - q, q)) + samples.blocks
@@ -115,7 +116,8 @@ class Stream:
             series.smooth(variance)
             misfit = series.take_remainder().view(np.float32) @ U.T - centre @ gram
             B = centre + np.linalg.solve(gram + variance * precision, misfit.T).T
-            series.split(B.astype(np.float32), old.basis, _CAUTION * variance, momentum(step + 1))
+            push = settings.style.momentum(step + 1)
+            series.split(B.astype(np.float32), old.basis, _CAUTION * variance, push)
         found = series.state()
         return State.of(found.frames, old.basis, found.remainder), held
 
@@ -130,7 +132,7 @@ def _refresh(
     for _ in range(max(round(_ITERATIONS * q * WINDOW / max(length, WINDOW)), _ITERATIONS)):
         series.ahead[: len(given)] = given
         residuals = window.descend(series.as_rows(series.ahead[len(given) :]))[0]
-        series.filter(threshold, rank, MOMENTUM)
+        series.filter(threshold, rank, _MOMENTUM)
     series.find_order()
     return residuals
 
