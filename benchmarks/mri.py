@@ -18,12 +18,12 @@ from scipy.io import loadmat
 from lrsccs import AltGDminMRI, Measurements, RecoveryWarning, datasets
 from lrsccs.operators import FourierOperator, NonuniformFourierOperator
 
-#: What `sweep` finds.
+#: The weights that `sweep` finds, for each of BART's penalties.
 BEST = {
-    "perfusion": ("", ""),
-    "breathing": ("", ""),
-    "cine10": ("", ""),
-    "ratcine": ("", ""),
+    "perfusion": [(0.0005,), (0.009, 6.7e-5, 0.06)],
+    "breathing": [(0.0005,), (0.009, 0.0002, 0.02)],
+    "cine10": [(0.0005,), (0.001, 0.0002, 0.0067)],
+    "ratcine": [(0.00017,), (0.00033, 0.0002, 0.02)],
 }
 
 
@@ -73,8 +73,8 @@ def series(args: Any) -> None:
         data = measure(frames, FourierOperator(mask))
         seconds = median_time(partial(recover, data), 1 if args.quick else 3)
         row = [name, nmse(view_sharing(frames, mask), frames), nmse(recover(data), frames), seconds]
-        for options in settings if has_bart else ():
-            options += " -i2" if args.quick else ""
+        for i, (template, _) in enumerate(bart.PENALTIES.values() if has_bart else ()):
+            options = template.format(*settings[i]) + (" -i2" if args.quick else "")
             found, seconds = timed(partial(bart.pics, spectra(frames) * mask, options, 2))
             row += [nmse(found, frames), seconds]
         rows.append(row)
@@ -83,7 +83,7 @@ def series(args: Any) -> None:
 
 
 def sweep(args: Any) -> None:
-    """BART's best weights, by factors of 3. This takes an hour"""
+    """BART's best weights, by factors of 3. This takes over half an hour"""
     if not shutil.which("bart"):
         return print("BART is not installed.")
 

@@ -3,17 +3,20 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from math import inf
 from typing import Any
+
+from sklearn.base import clone
 
 from .. import AltGDminLPS, AltGDminVideo, Measurements
 from ._terminal import on_terminal, report
 
 #: Options that only the plain model has.
 PLAIN_ONLY = ("sparsity", "checkpoint", "workers", "scheduler")
-#: Where the plain model is the right one, this many iterations show it.
-_TRIAL = 10
-#: The priors of pictures never predict as well as this.
-_EXACT = 1e-4
+#: Where the priors of pictures do not suit, this many iterations of the plain model show it.
+_TRIAL = 4
+#: Data that they predict better than this are clean, and the plain model may yet be exact.
+_CLEAN = 0.01
 _NAMES = {AltGDminLPS: "lps (plain low rank + sparse)", AltGDminVideo: "video (priors of pictures)"}
 
 Model = AltGDminLPS | AltGDminVideo
@@ -24,36 +27,41 @@ def fit_best(
 ) -> None:
     """`fit` the model that predicts held-out measurements better, and say which that is.
 
-    The one being fitted is the last of `models`, so that an interrupted fit is not lost.
+    The one being fitted is the last of `models`, so that an interrupted fit is not lost, and in
+    the end the better one is.
     """
-    plain, reason = _make(args, "lps"), ""
-    if args.model == "video":
-        return _fit(_make(args, "video"), data, fit, models, reason)
-    if args.model is None and _has_choice(args, data):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            trial = _make(args, "lps").set_params(max_iter=min(_TRIAL, plain.max_iter), verbose=0)
-            rival = trial.fit(data).holdout_error_
-        if rival is not None and rival > _EXACT:
-            models.append(video := _make(args, "video"))
-            with warnings.catch_warnings(record=True) as doubts:
-                warnings.simplefilter("always")
-                fit(video, data)
-            reason = ", which predicts held-out samples better"
-            if video.holdout_error_ is not None and video.holdout_error_ < rival:
-                report({"model": _NAMES[AltGDminVideo] + reason})
-                for doubt in doubts:
-                    warnings.warn(doubt.message, stacklevel=1)
-                return None
-    return _fit(plain, data, fit, models, reason)
+    if args.model or not _has_choice(args, data):
+        models.append(model := _make(args, args.model or "lps"))
+        report({"model": _NAMES[type(model)]})
+        fit(model, data)
+        return
+
+    doubts = {}
+
+    def error_of(model: Model) -> float:
+        models.append(model)
+        with warnings.catch_warnings(record=True) as doubts[type(model)]:
+            warnings.simplefilter("always", UserWarning)
+            fit(model, data)
+        return _error(model)
+
+    plain, video = _make(args, "lps"), _make(args, "video")
+    with warnings.catch_warnings(action="ignore"):
+        trial = clone(plain).set_params(max_iter=min(_TRIAL, plain.max_iter), verbose=0).fit(data)
+    try:
+        error = error_of(video)
+    except MemoryError:  # the plain model holds no copies of the frames
+        error = inf
+    is_better = _CLEAN < error < _error(trial) or error < error_of(plain)
+    models.append(best := video if is_better else plain)
+    reason = ", which predicts held-out samples better" if error < inf else ""
+    report({"model": _NAMES[type(best)] + reason})
+    for doubt in doubts[type(best)]:
+        warnings.warn(doubt.message, stacklevel=1)
 
 
-def _fit(
-    model: Model, data: Any, fit: Callable[..., Any], models: list[Model], reason: str
-) -> None:
-    report({"model": _NAMES[type(model)] + reason})
-    models.append(model)
-    fit(model, data)
+def _error(model: Model) -> float:
+    return inf if model.holdout_error_ is None else model.holdout_error_
 
 
 def _has_choice(args: Namespace, data: Measurements) -> bool:

@@ -10,7 +10,7 @@ from .._jit import kernel
 
 #: Virtual coils are left out while they hold less than this share of the sensitivity, on average
 #: over the pixels. It is too little to help unfold them.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 3e-3
 
 
 def peak_power(maps: Array | None) -> float:

@@ -6,6 +6,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from lrsccs import AltGDminLPS
+from lrsccs.estimators import pictures
 from lrsccs.io import VideoReader, load_measurements, read_video, save_measurements, write_video
 
 
@@ -43,6 +44,15 @@ def test_the_better_model_is_chosen_and_named(lrsccs, phantom):
         chosen, other = lrsccs(line).rows, lrsccs(f"{line} --model {worse}").rows
         assert chosen["model"].startswith(better) and other["model"].startswith(worse)
         assert float(chosen["error"]) < 0.5 * float(other["error"])
+
+
+def test_frames_too_many_for_the_video_model_get_the_plain_one(lrsccs, sketch, monkeypatch):
+    def refuse(*args):
+        raise MemoryError
+
+    monkeypatch.setattr(pictures, "check_memory", refuse)
+    done = lrsccs("reconstruct m.npz --truth truth.npy -o out.npy")
+    assert done.rows["model"].startswith("lps") and float(done.rows["error"]) < 0.02
 
 
 def test_parts_are_one_sequence(lrsccs, sketch):
