@@ -46,8 +46,9 @@ def fit_best(
         return _error(model)
 
     plain, video = _make(args, "lps"), _make(args, "video")
+    trial = clone(plain).set_params(max_iter=min(_TRIAL, plain.max_iter), verbose=0)
     with warnings.catch_warnings(action="ignore"):
-        trial = clone(plain).set_params(max_iter=min(_TRIAL, plain.max_iter), verbose=0).fit(data)
+        fit(trial, data)
     try:
         error = error_of(video)
     except MemoryError:  # the plain model holds no copies of the frames

@@ -127,6 +127,12 @@ def test_streaming(lrsccs, sketch):
     assert float(done.rows["error"]) < 0.1
 
 
+def test_a_stream_may_start_with_fewer_frames_than_its_rank(lrsccs, phantom):
+    lrsccs("sketch truth.npy --ratio 0.4 --frames 4 -o m.npz")
+    lrsccs("reconstruct m.npz --stream --batch 1 --rank 3 -o out.npy")
+    assert np.load("out.npy").shape == phantom[:4].shape
+
+
 def test_an_interrupted_fit_is_written_and_resumes(lrsccs, sketch, monkeypatch):
     def interrupt(model):
         if model.n_iter_ == 3:

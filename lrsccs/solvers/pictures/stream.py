@@ -39,6 +39,8 @@ _SETTLING = 4
 #: New frames have had few iterations, so their remainder must stand out of a larger variance.
 _CAUTION = 2
 _MOMENTUM = 0.8
+#: With fewer new pixels and measurements than this, threads wait longer than they work.
+_SMALL = 40_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Stream:
     ) -> tuple["Stream", PictureSolution]:
         """The stream with these frames, and their fit."""
         q = len(data)
-        with Threads(n_jobs) as threads:
+        with Threads(n_jobs if q * self.grid.size + data.Y.size > _SMALL else 1) as threads:
             samples = Samples.of(System(data).compressed(), self.unit, threads)
             samples.hold_out(HoldOut(FIT_STRIDE, settings.seed), self.seen)
             size = float(np.sqrt(squared_norms(self.state.frames[-1]) / self.grid.size))
