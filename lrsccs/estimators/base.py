@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arrays import Array, as_floats
+from .._arrays import Array, as_floats, runs
 from .._files import PathLike
 from .._memory import check_memory
 from ..operators._adjoint import screen_adjoint
@@ -415,8 +415,8 @@ class FactoredEstimator(
     def _compose(self, coefficients: Array, outliers: sparse.csr_array) -> Array:
         self._check_room(len(coefficients))
         X = coefficients @ self.components_
-        entries = outliers.tocoo()
-        X[entries.row, entries.col] += entries.data
+        for at in runs(len(X), 2**18 // X.shape[1]):  # quicker than indexing, if few are zero
+            X[at] += outliers[at].toarray()
         return X
 
     def _check_room(self, n_frames: int) -> None:

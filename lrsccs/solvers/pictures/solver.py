@@ -30,7 +30,8 @@ from .style import Style
 #: Basis images join over this many iterations, so that what moves fast is in the remainder before
 #: they can overfit it.
 _JOINING = 14
-#: Motion is estimated after this many iterations, and again each time as many more have passed.
+#: Motion is estimated after this many iterations, and again each time as many more have passed,
+#: while the threshold falls.
 _MOTION_EVERY = 8
 _NO_BRIGHTNESS = (
     "No frame measures its mean brightness (the zero frequency), so the frames are off by a "
@@ -80,7 +81,7 @@ def solve(
             schedule.advance(samples.noise_level(held))
             if not schedule.cooling:
                 samples.use_all()
-            if iteration > 1 and iteration % _MOTION_EVERY == 1:
+            if schedule.cooling and iteration > 1 and iteration % _MOTION_EVERY == 1:
                 series.find_order()
                 series.find_motion()
             images = min(rank, 2 + iteration * max(rank - 2, 0) // _JOINING)
