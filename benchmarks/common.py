@@ -37,10 +37,10 @@ def run(description: str | None, *sections: Callable[..., None]) -> None:
         by_name[name](args)
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+def timed(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """The result, and the seconds that it took."""
     start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    return work(*args), time.perf_counter() - start
 
 
 def median_time(work: Callable[[], Any], repeats: int) -> float:
@@ -49,9 +49,9 @@ def median_time(work: Callable[[], Any], repeats: int) -> float:
     return float(np.median([timed(work)[1] for _ in range(repeats)]))
 
 
-def peak_bytes(work: Any) -> int:
+def peak_bytes(work: Callable[..., Any], *args: Any) -> int:
     tracemalloc.start()
-    work()
+    work(*args)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

@@ -154,7 +154,7 @@ def scaling(args: Any) -> None:
 
 
 _SEEDED = """
-import resource, sys, time
+import re, sys, time
 from lrsccs import AltGDminLPS
 from lrsccs.datasets import make_problem
 problem = make_problem(*map(int, sys.argv[1:]), rank=2, operator="gaussian", random_state=0)
@@ -162,7 +162,9 @@ start = time.perf_counter()
 model = AltGDminLPS(2, sparsity=5, n_jobs=2).fit(problem.Y, problem.operators)
 seconds = time.perf_counter() - start
 error = problem.error(model.reconstruct())
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, seconds, error)
+# Unlike ru_maxrss, this peak is not inherited from the parent process.
+with open("/proc/self/status") as status:
+    print(int(re.search("VmHWM:(.*)kB", status.read())[1]) * 1024 / 1e9, seconds, error)
 """
 
 

@@ -1,13 +1,11 @@
 """scikit-learn's own tables, beside its imputers, PCA and pyrpca (the `bench` extra)."""
 
-import time
-import tracemalloc
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import relative_error, run, table
+from common import peak_bytes, relative_error, run, table, timed
 from separation import convex_rpca
 from sklearn import datasets
 from sklearn.decomposition import PCA
@@ -40,11 +38,6 @@ def seeds(quick: bool) -> list[np.random.Generator]:
 
 def spikes(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     return (rng.random(shape) < 0.03) * rng.choice([-8.0, 8.0], shape)
-
-
-def timed(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(*args), time.perf_counter() - start
 
 
 def summary(results: list[tuple[float, float]]) -> str:
@@ -135,10 +128,7 @@ def memory(args: Any) -> None:
             X[rng.random(shape) < 0.1] = np.nan
             with warnings.catch_warnings(record=True, action="always") as caught:
                 model, seconds = timed(AltGDminLPS().fit, X)
-                tracemalloc.start()
-                AltGDminLPS().fit(X)
-                peak = tracemalloc.get_traced_memory()[1] / X.nbytes
-                tracemalloc.stop()
+                peak = peak_bytes(AltGDminLPS().fit, X) / X.nbytes
             error = relative_error(model.decompose()[0], truth)
             rows.append(["{}×{}".format(*shape), model.rank_, error, seconds, peak, bool(caught)])
     table(["shape", "rank", "error", "seconds", "peak memory over the table's", "warns"], rows)
