@@ -147,6 +147,7 @@ def test_an_interrupted_fit_is_written_and_resumes(lrsccs, sketch, monkeypatch):
     assert error(np.load("out.npy"), sketch) < min(early, 0.02)
 
 
+@pytest.mark.slow
 def test_local_workers(lrsccs, sketch):
     pytest.importorskip("distributed")
     assert lrsccs("reconstruct a.npz b.npz --workers 2 -o out.npy").rows["workers"] == "2"

@@ -122,6 +122,7 @@ def test_new_frames(operator):
     assert_allclose(model.reconstruct(frames=slice(3, 9)), problem.X[3:9], atol=1e-10)
 
 
+@pytest.mark.slow
 @untrusted
 @pytest.mark.parametrize(
     "grid", [{"rank": [1, 2, 3, 5, 8]}, {"energy_threshold": [0.2, 0.5, 0.75, 0.9, 0.99]}]
@@ -303,6 +304,7 @@ def test_scaling_the_measurements(kind, scale):
     assert np.linalg.norm(scaled / scale - X) < 1e-9 * np.linalg.norm(X)
 
 
+@pytest.mark.slow
 @untrusted
 @pytest.mark.parametrize("scale", [1e6, 1e-6])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -69,6 +69,7 @@ def sample(tmp_path, request, save_cfl):
     return make
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 @pytest.mark.parametrize(
     "jobs",

@@ -127,6 +127,7 @@ def test_damage_near_the_end_does_not_pass_for_it(tmp_path, save_twix, make_scan
         read_kspace(path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_damage_under_a_cap_on_memory_and_time(cine, tmp_path, save_twix, make_scan):
     old = save_twix(tmp_path / "vb.dat", [lines(make_scan((4, 4), 2, 1))], (4, 4), is_vb=True)

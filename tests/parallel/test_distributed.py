@@ -13,6 +13,7 @@ from lrsccs.parallel._threads import Threads
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 SMALL = {"n_frames": 120, "n_measurements": 50, "n_features": 100, "rank": 2, "random_state": 0}
 CUTS = [slice(0, 17), slice(17, 80), slice(80, None)]

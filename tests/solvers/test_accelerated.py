@@ -132,6 +132,7 @@ def sketched(frames, ratio, seed=0):
     return operators.forward(frames), operators
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 20, 21])
 def test_the_phantoms_parts_are_told_apart(seed):
     low_rank, sparse = moving_phantom(random_state=seed)

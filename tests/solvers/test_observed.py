@@ -50,6 +50,7 @@ def test_the_digits_pipeline(share, least):
     assert pipeline.fit(train, train_y).score(test, test_y) >= least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.filterwarnings("ignore:.IterativeImputer. Early stopping")
 def test_hidden_cells_of_real_tables(name):

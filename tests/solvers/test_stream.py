@@ -38,6 +38,7 @@ def follow(model, data, truth, size):
     return np.array(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SIZES)
 @pytest.mark.parametrize("size", [1, 10])
 def test_follows_a_change_of_scene_within_50_frames(kind, size):
