@@ -125,6 +125,16 @@ def test_new_frames():
     assert model.score(noise, FourierOperator(p.operators.mask)) < 0.1  # a residual would be 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_order_of_new_frames_does_not_matter(seed):
+    rng = np.random.default_rng(seed)
+    X, order = rng.uniform(0, 3, (20, 3)), rng.permutation(20)
+    model = LSLinBaseline(max_iter=5000).fit(X)
+    np.testing.assert_allclose(
+        model.transform(X[order]), model.transform(X)[order], atol=1e-11, rtol=0
+    )
+
+
 def test_zeros_and_huge_penalties_give_zeros():
     p = small()
     plain, shrunk = LSLinBaseline().fit(0 * p.Y, p.operators), LSLinBaseline(2, 100)

@@ -27,6 +27,9 @@ _STEP_SIZES = {"ista": 0.99, "fista": 0.5, "pogm": 0.5}
 #: A plain step that raises the cost by this share shows that the norm was underestimated. Steps
 #: then shrink by the factor.
 _RISE, _BACKTRACK = 1e-3, 0.8
+#: A change of the cost below this share is taken from its slope along the step, or the order of a
+#: sum would decide when momentum restarts. In single precision the slope is too noisy for that.
+_FLAT = 2e-14
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ def minimize(
     errors = energies = term.gradient(x[0], x[1], G)
     step = _STEP_SIZES[settings.method] / squared_norm
     theta, prox_step, norms = 1.0, step, np.zeros(2)
-    eps, converged = float(np.finfo(x.dtype).eps), False
+    eps, converged, is_flat = float(np.finfo(x.dtype).eps), False, False
 
     def snapshot() -> Solution:
         B, U = maps[0].factors()
@@ -127,11 +130,14 @@ def minimize(
         prox_step = step * (1 + beta + gamma) if settings.method == "pogm" else step
         theta, weights = following, boost * penalties
         cost = errors.sum() / 2 + weights @ norms
+        before = x.copy() if is_flat else x
         for i, prox in enumerate(maps):
             on_rows(_advance, (x[i], G, u[i], z[i]), step, beta, gamma, delta)
             norms[i] = prox(z[i], float(prox_step * weights[i]), x[i])
         errors = term.gradient(x[0], x[1], G)
         rise = errors.sum() / 2 + weights @ norms - cost
+        if is_flat := eps < _FLAT and abs(rise) < _FLAT * cost:
+            rise = np.vdot(G + (z - x) / prox_step, x - before).real
         if rise > 0:
             theta = 1.0
             if plain and rise > _RISE * cost + eps * energies.sum():
