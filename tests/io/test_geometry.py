@@ -87,6 +87,14 @@ def test_no_orientation_is_claimed_that_is_not_known(tmp_path, save_ismrmrd, axe
         assert header.get_zooms()[:3] == voxel
 
 
+def test_slices_at_several_table_positions_claim_no_orientation(tmp_path, save_ismrmrd):
+    readouts = point_scan(np.zeros(3), np.eye(3), np.outer([0, 10], [0, 0, 1]))
+    readouts = [one | {"patient_table_position": (0, 0, 300 * one["slice"])} for one in readouts]
+    scan = read_kspace(save_ismrmrd(tmp_path / "a.h5", readouts, (6, 4), views=VIEWS))
+    scan.write(tmp_path / "a.nii", np.ones((2, 1, 6, 4)))
+    assert nibabel.load(tmp_path / "a.nii").header["sform_code"] == 0
+
+
 def test_echoes_are_not_taken_for_slices(tmp_path, save_ismrmrd, least_squares):
     readouts = point_scan(np.zeros(3), np.eye(3), np.outer([10, 0], [0, 0, 1]), frames=2)
     readouts += [one | {"contrast": 1, "data": one["data"] / 2} for one in readouts]

@@ -136,6 +136,44 @@ def test_readouts_that_should_not_be_averaged(tmp_path, save_ismrmrd, make_body,
         read_kspace(save_ismrmrd(tmp_path / "a.h5", readouts, (8, 6)))
 
 
+@pytest.mark.parametrize("index", [0, 1])
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"position": (0, 90, 0)}, "90 mm apart"),
+        ({"patient_table_position": (0, 0, -200)}, "200 mm apart"),
+        ({"slice_dir": (0, 0.6, 0.8)}, "differ in slice_dir"),
+        ({"read_dir": (0, 1, 0)}, "differ in read_dir"),
+        ({"channel_mask": (6, *[0] * 15)}, "differ in channel_mask"),
+    ],
+)
+def test_a_slice_that_changes_between_frames(tmp_path, save_ismrmrd, fields, message, index):
+    kspace, readouts = np.ones((2, 8, 6)), []
+    usual = {"read_dir": (1, 0, 0), "slice_dir": (0, 0, 1), "channel_mask": (3, *[0] * 15)}
+    for number, frame in np.ndindex(2, 2):
+        own = usual | fields if (number, frame) == (index, 1) else usual
+        readouts += lines(kspace, range(6), slice=number, repetition=frame, **own)
+    with pytest.warns(UserWarning, match=message):
+        read_kspace(save_ismrmrd(tmp_path / "a.h5", readouts, (8, 6)))
+
+
+@pytest.mark.parametrize("counter", ["average", "segment", "contrast"])
+def test_diffusion_weightings_are_not_averaged_in_silence(tmp_path, save_ismrmrd, counter):
+    kspace = np.ones((1, 8, 6))
+    readouts = lines(kspace, range(6)) + lines(kspace / 3, range(6), **{counter: 1})
+    header = (
+        f"<sequenceParameters><diffusionDimension>{counter}</diffusionDimension>"
+        + "".join(f"<diffusion><bvalue>{b}</bvalue></diffusion>" for b in (0, 1000))
+        + "</sequenceParameters>"
+    )
+    path = save_ismrmrd(tmp_path / "a.h5", readouts, (8, 6), header=header)
+    if counter == "contrast":
+        assert read_kspace(path, axes=counter).n_frames == 2
+    else:
+        with pytest.warns(UserWarning, match=f"diffusion weightings with {counter}"):
+            read_kspace(path)
+
+
 def test_threads_and_pickles_read_the_same(tmp_path, save_ismrmrd, make_body, monkeypatch):
     body = make_body((16, 12))
     readouts = [one for s in range(4) for one in lines((s + 1) * body.full, range(12), slice=s)]

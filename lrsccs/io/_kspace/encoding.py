@@ -23,6 +23,8 @@ class Encoding:
     bands: int
     #: In lower case; empty if not known.
     vendor: str
+    #: The counter of the diffusion weightings; empty unless there are several.
+    diffusion: str = ""
 
     def __post_init__(self) -> None:
         sizes, lengths = (*self.matrix, *self.recon_matrix), self.field_of_view

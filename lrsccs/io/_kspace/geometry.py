@@ -1,13 +1,12 @@
 """Where the images of a scanner's raw file lie in the patient, and how far apart in time."""
 
-from pathlib import Path
-
 import numpy as np
 
 from ..._arrays import Array
 from .._nifti import Geometry
 from .counters import Sorting
 from .encoding import Encoding
+from .mixtures import spread
 from .readouts import DIRECTIONS
 from .source import Source
 
@@ -16,9 +15,7 @@ _TICK = 2.5e-3
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
 
-def find_geometry(
-    path: Path, heads: Array, encoding: Encoding, sorting: Sorting, source: Source
-) -> Geometry:
+def find_geometry(heads: Array, encoding: Encoding, sorting: Sorting, source: Source) -> Geometry:
     """As much as the headers say, which is also added to the notes of `source`."""
     firsts, shape = heads[sorting.firsts], source.frame_shape or ()
     _, starts, counts = np.unique(firsts["idx"]["slice"], return_index=True, return_counts=True)
@@ -32,7 +29,6 @@ def find_geometry(
         size = "×".join(f"{mm:.3g}" for mm in voxel)
         where = "oriented in the patient" if affine is not None else "no one orientation is known"
         source.notes.append(f"voxels of {size} mm; {where}")
-        _check_still(path, heads[sorting.of(0)[0]], max(voxel), source.doubts)
     step = _time_step(heads, encoding, sorting)
     if step is not None:
         assumed = "" if encoding.vendor else ", if a time stamp counts 2.5 ms"
@@ -62,6 +58,8 @@ def _affine(
     positions = places["position"].astype(float)
     if not (np.isfinite(axes).all() and np.isfinite(positions).all()):
         return None
+    if spread(places["patient_table_position"]) > max(voxel):
+        return None  # positions count from the magnet's centre, past which the patient has moved
     is_rotation = np.allclose(axes[0].T @ axes[0], np.eye(3), atol=1e-2)
     if not is_rotation or not np.allclose(axes, axes[0], atol=1e-3):
         return None
@@ -77,15 +75,6 @@ def _affine(
     affine[:3, :3] = columns
     affine[:3, 3] = positions[0] - columns[:, : len(shape)] @ (np.array(shape) // 2)
     return _LPS_TO_RAS @ affine
-
-
-def _check_still(path: Path, heads: Array, voxel: float, doubts: list[str]) -> None:
-    positions = np.nan_to_num(heads["position"], posinf=0, neginf=0).astype(float)
-    if (moved := np.ptp(positions, axis=0).max()) > voxel:
-        doubts.append(
-            f"The readouts of one slice of {path} lie up to {moved:.3g} mm apart, and are taken "
-            "to be at the first one's place. If they are several slices, number them with slice."
-        )
 
 
 def _time_step(heads: Array, encoding: Encoding, sorting: Sorting) -> float | None:

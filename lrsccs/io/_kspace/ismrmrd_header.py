@@ -39,6 +39,7 @@ def parse_encoding(xml: bytes | str, index: int) -> Encoding:
     )
     # Siemens' converter calls EPI "cartesian", and names it only in the description.
     is_epi = re.search(r"EPI|\bepi\b", text("trajectoryDescription identifier"))
+    weightings = len(root.findall("{*}sequenceParameters/{*}diffusion"))
     return Encoding(
         "epi" if is_epi else text("trajectory").lower() or "cartesian",
         matrix,
@@ -49,6 +50,7 @@ def parse_encoding(xml: bytes | str, index: int) -> Encoding:
         calibration=text("parallelImaging calibrationMode").lower(),
         bands=int(text("parallelImaging multiband multiband_factor") or 1),
         vendor=_text(root, "acquisitionSystemInformation systemVendor").lower(),
+        diffusion=_text(root, "sequenceParameters diffusionDimension") if weightings > 1 else "",
     )
 
 

@@ -11,6 +11,7 @@ from . import readouts
 from .counters import sort_by_counter, sort_by_order
 from .encoding import Encoding
 from .geometry import find_geometry
+from .mixtures import find_mixture
 from .raw_cartesian import open_lines
 from .raw_off_grid import is_stack, open_spokes
 from .readouts import ALSO_IMAGING, CALIBRATION, COUNTERS, NOISE, NOT_IMAGING, STEPS, Table, flagged
@@ -62,7 +63,12 @@ def open_raw(path: Path, table: Table, given: dict[str, Stored], options: Option
     source.first_alike = [places.index(place) for place in places]
     source.companions = given
     source.notes[:0] = [f"{table.name}; frames are counted by {sorting.counter}", *notes]
-    source.geometry = find_geometry(path, heads, encoding, sorting, source)
+    source.geometry = find_geometry(heads, encoding, sorting, source)
+    for series in range(len(places)):
+        own = heads[sorting.of(series)[0]]
+        if doubt := find_mixture(path, own, encoding, source.geometry.voxel):
+            source.doubts.append(doubt)
+            break
     return source
 
 

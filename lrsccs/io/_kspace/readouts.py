@@ -25,7 +25,8 @@ HEAD = np.dtype(
         *((name, "u2") for name in ("number_of_samples", "active_channels", "center_sample")),
         *((name, "u2") for name in ("discard_pre", "discard_post")),
         *((name, "u2") for name in ("trajectory_dimensions", "encoding_space_ref")),
-        *((name, "f4", 3) for name in ("position", *DIRECTIONS)),
+        *((name, "f4", 3) for name in ("position", "patient_table_position", *DIRECTIONS)),
+        ("channel_mask", "u8", 16),
         ("idx", _INDEX),
     ]
 )
