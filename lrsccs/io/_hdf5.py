@@ -2,6 +2,7 @@
 
 import mmap
 import struct
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,12 +12,16 @@ from .._extras import require
 from ._checks import FormatError, check_claim, parsing
 from ._numpy import DEFLATE_LIMIT
 
+# HDF5 reads a variable-length dataset through the first handle that opened it, and crashes if
+# another thread has closed that one. Taking turns costs little: h5py runs one call at a time.
+_ONE_AT_A_TIME = threading.RLock()
+
 
 @contextmanager
 def open_hdf5(path: Path, kind: str) -> Iterator[Any]:
     """The file, read-only. Whatever goes wrong within the block is reported as damage to it."""
     h5py = require("h5py", "mri")
-    with parsing(path, kind):
+    with _ONE_AT_A_TIME, parsing(path, kind):
         try:
             file = h5py.File(path, "r")
         except BlockingIOError:

@@ -1,6 +1,7 @@
 """Ordinary Cartesian protocols, as their converters write them."""
 
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lrsccs import AltGDminMRI
 from lrsccs.io import read_kspace
+from lrsccs.io._hdf5 import open_hdf5
 
 
 def lines(kspace, chosen, first=0, **fields):
@@ -187,3 +189,24 @@ def test_threads_and_pickles_read_the_same(tmp_path, save_ismrmrd, make_body, mo
         found = list(pool.map(pickle.loads(packed).measurements, [0, 1, 2, 3] * 2))
     for s, data in enumerate(found):
         assert_allclose(data.Y[0], (s % 4 + 1) * body.full.ravel(), atol=1e-4)
+
+
+def test_a_thread_reads_on_after_another_has_closed_the_file(tmp_path, save_ismrmrd, make_body):
+    body, path = make_body((16, 12)), tmp_path / "a.h5"
+    save_ismrmrd(path, lines(body.full, range(12)), (16, 12))
+    opened, closed = threading.Event(), threading.Event()
+
+    def read():
+        with open_hdf5(path, "a scan") as file:
+            dataset = file["dataset/data"]
+            opened.set()
+            closed.wait()
+            return dataset[3]["data"].view(np.complex64)
+
+    with ThreadPoolExecutor(1) as pool:
+        with open_hdf5(path, "a scan") as file:
+            _held = file["dataset/data"]
+            later = pool.submit(read)
+            opened.wait(0.3)  # its chance to open the file too
+        closed.set()
+    assert_allclose(later.result(), body.full[..., 3].ravel(), atol=1e-4)
