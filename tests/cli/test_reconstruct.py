@@ -154,6 +154,7 @@ def test_local_workers(lrsccs, sketch):
     assert error(np.load("out.npy"), sketch) < 0.02
 
 
+@pytest.mark.slow
 def test_a_given_scheduler(lrsccs, sketch):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(

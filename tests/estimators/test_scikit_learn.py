@@ -28,13 +28,9 @@ from lrsccs import (
 )
 from lrsccs.datasets import make_problem
 
-ESTIMATORS = [
-    AltGDminLPS(),
-    AltGDminLPS(solver="paper"),
-    AltGDminLR(),
-    AltGDminLR(solver="paper"),
-    LSLinBaseline(),
-]
+DEFAULTS = [AltGDminLPS(), AltGDminLR()]
+REFERENCES = [AltGDminLPS(solver="paper"), AltGDminLR(solver="paper"), LSLinBaseline()]
+ESTIMATORS = DEFAULTS + REFERENCES
 NEED_Y = (
     "check_fit_score_takes_y",
     "check_n_features_in_after_fitting",
@@ -42,7 +38,7 @@ NEED_Y = (
     "check_transformer_general",
     "check_estimators_partial_fit_n_features",
 )
-FAILURES = dict.fromkeys(NEED_Y, "the second argument is named operators; see the next test")
+FAILURES = dict.fromkeys(NEED_Y, "the second argument is named operators; see WithY")
 FAILURES["check_complex_data"] = "complex input is supported"
 # The checks fit noise, and the grids hold wrong ranks.
 untrusted = pytest.mark.filterwarnings(
@@ -84,14 +80,27 @@ class Baseline(WithY, LSLinBaseline): ...
 
 
 @untrusted
-@parametrize_with_checks(ESTIMATORS, expected_failed_checks=lambda _: FAILURES)
+@parametrize_with_checks(DEFAULTS, expected_failed_checks=lambda _: FAILURES)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
 @untrusted
+@pytest.mark.slow
+@parametrize_with_checks(REFERENCES, expected_failed_checks=lambda _: FAILURES)
+def test_estimator_checks_of_the_reference_solvers(estimator, check):
+    check(estimator)
+
+
+@untrusted
 @pytest.mark.parametrize(
-    "model", [LPS(), LPS(solver="paper"), LR(), LR(solver="paper"), Baseline()], ids=repr
+    "model",
+    [LPS(), LR()]
+    + [
+        pytest.param(model, marks=pytest.mark.slow)
+        for model in (LPS(solver="paper"), LR(solver="paper"), Baseline())
+    ],
+    ids=repr,
 )
 def test_estimator_checks_with_the_argument_renamed(model):
     pairs = estimator_checks_generator(model)
