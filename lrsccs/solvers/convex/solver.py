@@ -130,6 +130,7 @@ def minimize(
         prox_step = step * (1 + beta + gamma) if settings.method == "pogm" else step
         theta, weights = following, boost * penalties
         cost = errors.sum() / 2 + weights @ norms
+        # Copied only once the cost is flat. So the first flat step has no slope, and no restart.
         before = x.copy() if is_flat else x
         for i, prox in enumerate(maps):
             on_rows(_advance, (x[i], G, u[i], z[i]), step, beta, gamma, delta)
